@@ -1,0 +1,1 @@
+"""Divergence balls, the perturbed risk level α′, and sample sizes."""

@@ -1,0 +1,211 @@
+"""What every φ-divergence ball can do, given its φ."""
+
+import copy
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, Self
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import brentq
+
+from cvxdcc._arguments import Array, probabilities, unwrapped
+from cvxdcc._display import html_card
+from cvxdcc.errors import InputError, NoValueError
+
+_TINY = 1e-305
+
+
+class Ball(ABC):
+    """The distributions P with E₀[φ(dP/dP₀)] ≤ radius, around a nominal P₀.
+
+    A subclass gives `_terms` and `_curvature`, and may replace the two searches by closed forms.
+    """
+
+    _formula = "φ(t)"
+    _curvature = 1.0  # φ″(1)
+    _kink = 0.0  # half the jump of φ′ at 1
+
+    def __init__(self, radius: float | cp.Expression) -> None:
+        if isinstance(radius, cp.Expression):
+            if radius.size != 1 or radius.variables():
+                raise InputError(
+                    f"The radius must be a number or a scalar cp.Parameter, not {radius!r}."
+                )
+            if radius.value is not None:
+                _checked_radius(np.ravel(radius.value)[0])
+            self._radius = radius
+        else:
+            self._radius = _checked_radius(radius)
+
+    @property
+    def radius(self) -> float | cp.Expression:
+        """The radius as it was given: a number or a `cp.Parameter`."""
+        return self._radius
+
+    def perturbed_risk(self, alpha: ArrayLike) -> Any:
+        """Return α′, the most nominal risk that keeps the risk within `alpha` over the ball.
+
+        Parameters
+        ----------
+        alpha : float or array_like
+            The allowed probability of violation.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            α′, between 0 and `alpha`.
+        """
+        return self._each(self._perturbed, probabilities(alpha, "alpha"))
+
+    def worst_case_risk(self, risk: ArrayLike) -> Any:
+        """Return the most probability that the ball gives an event; the inverse of α′.
+
+        Parameters
+        ----------
+        risk : float or array_like
+            The nominal probability of the event.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            The worst-case probability, between `risk` and 1.
+        """
+        return self._each(self._worst_case, probabilities(risk, "risk"))
+
+    def distance(self, p: ArrayLike, q: ArrayLike) -> float:
+        """Return the divergence Σ qᵢ·φ(pᵢ/qᵢ).
+
+        Parameters
+        ----------
+        p, q : array_like
+            Probability vectors of one shape; `q` is the nominal one.
+
+        Returns
+        -------
+        float
+            The divergence of `p` from `q`, which may be infinite.
+        """
+        p, q = probabilities(p, "Each entry of p"), probabilities(q, "Each entry of q")
+        if p.shape != q.shape:
+            raise InputError(f"p and q must have one shape, but have {p.shape} and {q.shape}.")
+        for name, vector in (("p", p), ("q", q)):
+            if abs(vector.sum() - 1) > 1e-6:
+                raise InputError(f"{name} sums to {vector.sum():g}, not 1. Divide it by its sum.")
+        used = (p > 0) | (q > 0)
+        return self._total(p[used], q[used], (p - q)[used])
+
+    @abstractmethod
+    def _terms(self, p: Array, q: Array, excess: Array) -> Array:
+        """Return q·φ(p/q) with its limits at 0. `excess` is p − q, free of cancellation."""
+
+    def _total(self, p: Array, q: Array, excess: Array) -> float:
+        with np.errstate(all="ignore"):
+            return max(float(self._terms(p, q, excess).sum()), 0.0)
+
+    def _two_point(self, risk: float, nominal: float) -> float:
+        """Return the least divergence that moves an event from `nominal` to `risk`."""
+        excess = risk - nominal
+        if excess == 0:
+            return 0.0
+        p, q = np.array([risk, 1 - risk]), np.array([nominal, 1 - nominal])
+        return self._total(p, q, np.array([excess, -excess]))
+
+    def _perturbed(self, alpha: float, radius: float) -> float:
+        if alpha <= _TINY or self._two_point(alpha, _TINY) <= radius:
+            return 0.0
+        return _search(lambda nominal: self._two_point(alpha, nominal), radius, alpha, _TINY)
+
+    def _worst_case(self, nominal: float, radius: float) -> float:
+        if self._two_point(1.0, nominal) <= radius:
+            return 1.0
+        start = max(nominal, _TINY)
+        if self._two_point(start, nominal) >= radius:
+            return nominal
+        return _search(lambda risk: self._two_point(risk, nominal), radius, start, 1.0)
+
+    def _each(self, function: Callable[[float, float], float], risks: Array) -> Any:
+        radius = self._radius_value()
+        values = [
+            risk if radius == 0 or risk == 1 else function(risk, radius)
+            for risk in risks.ravel().tolist()
+        ]
+        return unwrapped(np.reshape(values, risks.shape))
+
+    def _radius_value(self) -> float:
+        if not isinstance(self._radius, cp.Expression):
+            return self._radius
+        if self._radius.value is None:
+            raise NoValueError(f"The radius {self._radius} has no value. Set its .value first.")
+        return _checked_radius(np.ravel(self._radius.value)[0])
+
+    def _with_radius(self, radius: float | cp.Expression) -> Self:
+        ball = copy.copy(self)
+        Ball.__init__(ball, radius)
+        return ball
+
+    def _options(self) -> dict[str, Any]:
+        """Return the keyword arguments that, with the class, fix φ."""
+        return {}
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Ball):
+            return NotImplemented
+        return self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def _key(self) -> tuple[Any, ...]:
+        radius = ("live", id(self._radius)) if self._is_live() else self._radius
+        return (type(self), radius, *self._options().values())
+
+    def _is_live(self) -> bool:
+        return isinstance(self._radius, cp.Expression)
+
+    def _radius_text(self) -> str:
+        return str(self._radius) if self._is_live() else f"{self._radius:.6g}"
+
+    def __repr__(self) -> str:
+        options = "".join(
+            f", {name}={getattr(value, '__name__', value)}"
+            for name, value in self._options().items()
+        )
+        return f"{type(self).__name__}({self._radius_text()}{options})"
+
+    def _repr_html_(self) -> str:
+        rows = [("ball", f"E₀[φ(dP/dP₀)] ≤ {self._radius_text()}"), ("φ(t)", self._formula)]
+        return html_card(repr(self), rows)
+
+
+def _checked_radius(radius: Any) -> float:
+    if np.ndim(radius) != 0 or np.asarray(radius).dtype.kind not in "iuf":
+        raise InputError(
+            f"The radius must be one number or a scalar cp.Parameter, not {radius!r}. "
+            "To try several radii, use a cp.Parameter and dcc.sweep."
+        )
+    if not 0 <= radius < math.inf:
+        raise InputError(
+            f"The radius must be finite and at least 0, not {radius}. "
+            "dcc.histogram_radius and dcc.calibrate choose one from data."
+        )
+    return float(radius)
+
+
+def _search(divergence: Callable[[float], float], radius: float, near: float, far: float) -> float:
+    """Find the probability between `near` and `far` at which `divergence` reaches `radius`."""
+    span = math.log(far / near)
+
+    # The search is in the logarithm because KL's α′ reaches 1e-200.
+    def point(step: float) -> float:
+        return far if step == span else min(near * math.exp(step), max(near, far))
+
+    # Clipping keeps the search finite where the divergence is 0 or infinite.
+    def miss(step: float) -> float:
+        return math.log(min(max(divergence(point(step)) / radius, 1e-30), 1e300))
+
+    if miss(0.0) >= 0:
+        return near
+    return point(brentq(miss, 0.0, span, xtol=1e-16, rtol=1e-15, maxiter=500))

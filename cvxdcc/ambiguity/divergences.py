@@ -1,0 +1,195 @@
+"""The named φ-divergences."""
+
+import math
+import numbers
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy.special import exprel
+
+from cvxdcc._arguments import Array
+from cvxdcc.ambiguity.ball import Ball
+from cvxdcc.errors import InputError
+
+
+class KL(Ball):
+    """A Kullback–Leibler ball: φ(t) = t log t − t + 1.
+
+    Parameters
+    ----------
+    radius : float or cvxpy.Parameter
+        The largest divergence from the nominal distribution.
+
+    Examples
+    --------
+    >>> round(dcc.KL(0.01).perturbed_risk(0.1), 6)
+    0.062911
+    """
+
+    _formula = "t log t − t + 1"
+
+    def _terms(self, p: Array, q: Array, excess: Array) -> Array:
+        return _power_terms(p, q, excess, 1.0)
+
+
+class ChiSquared(Ball):
+    """A χ² ball: φ(t) = (t − 1)².
+
+    Parameters
+    ----------
+    radius : float or cvxpy.Parameter
+        The largest divergence from the nominal distribution.
+    """
+
+    _formula = "(t − 1)²"
+    _curvature = 2.0
+
+    def _terms(self, p: Array, q: Array, excess: Array) -> Array:
+        return excess * (excess / q)
+
+    def _perturbed(self, alpha: float, radius: float) -> float:
+        # The paper's closed form, rationalised so that nothing cancels when α′ ≪ α.
+        root = math.sqrt(radius) * math.sqrt(radius + 4 * alpha * (1 - alpha))
+        return 2 * alpha * (alpha / (2 * alpha + radius + root))
+
+    def _worst_case(self, nominal: float, radius: float) -> float:
+        return min(nominal + math.sqrt(radius * nominal * (1 - nominal)), 1.0)
+
+
+class Variation(Ball):
+    """A variation-distance ball: φ(t) = |t − 1|.
+
+    Parameters
+    ----------
+    radius : float or cvxpy.Parameter
+        The largest ℓ₁ distance from the nominal distribution, which is twice the total
+        variation distance.
+    """
+
+    _formula = "|t − 1|"
+    _curvature = 0.0
+    _kink = 1.0
+
+    def _terms(self, p: Array, q: Array, excess: Array) -> Array:
+        return np.abs(excess)
+
+    def _perturbed(self, alpha: float, radius: float) -> float:
+        return max(alpha - radius / 2, 0.0)
+
+    def _worst_case(self, nominal: float, radius: float) -> float:
+        return min(nominal + radius / 2, 1.0)
+
+
+class Burg(Ball):
+    """A Burg-entropy (reverse KL) ball: φ(t) = −log t + t − 1.
+
+    Parameters
+    ----------
+    radius : float or cvxpy.Parameter
+        The largest divergence from the nominal distribution.
+    """
+
+    _formula = "−log t + t − 1"
+
+    def _terms(self, p: Array, q: Array, excess: Array) -> Array:
+        return _power_terms(p, q, excess, 0.0)
+
+
+class Hellinger(Ball):
+    """A Hellinger ball: φ(t) = (√t − 1)².
+
+    Parameters
+    ----------
+    radius : float or cvxpy.Parameter
+        The largest divergence from the nominal distribution.
+    """
+
+    _formula = "(√t − 1)²"
+    _curvature = 0.5
+
+    def _terms(self, p: Array, q: Array, excess: Array) -> Array:
+        return (excess / (np.sqrt(p) + np.sqrt(q))) ** 2
+
+
+class NeymanChiSquared(Ball):
+    """A Neyman χ² ball: φ(t) = (t − 1)²/t.
+
+    Parameters
+    ----------
+    radius : float or cvxpy.Parameter
+        The largest divergence from the nominal distribution.
+    """
+
+    _formula = "(t − 1)²/t"
+    _curvature = 2.0
+
+    def _terms(self, p: Array, q: Array, excess: Array) -> Array:
+        return excess * (excess / p)
+
+
+class JDivergence(Ball):
+    """A J-divergence (symmetric KL) ball: φ(t) = (t − 1) log t.
+
+    Parameters
+    ----------
+    radius : float or cvxpy.Parameter
+        The largest divergence from the nominal distribution.
+    """
+
+    _formula = "(t − 1) log t"
+    _curvature = 2.0
+
+    def _terms(self, p: Array, q: Array, excess: Array) -> Array:
+        return excess * _log_ratio(p, q, excess)
+
+
+class CressieRead(Ball):
+    """A Cressie–Read ball: φ(t) = (1 − θ + θt − t^θ) / (θ(1 − θ)).
+
+    Parameters
+    ----------
+    radius : float or cvxpy.Parameter
+        The largest divergence from the nominal distribution.
+    theta : float
+        The order. 1 gives `KL` and 0 gives `Burg`.
+    """
+
+    _formula = "(1 − θ + θt − t^θ) / (θ(1 − θ))"
+
+    def __init__(self, radius: float | cp.Expression, *, theta: float) -> None:
+        super().__init__(radius)
+        if not (isinstance(theta, numbers.Real) and math.isfinite(theta)):
+            raise InputError(f"theta must be a finite number, not {theta!r}.")
+        self._theta = float(theta)
+
+    @property
+    def theta(self) -> float:
+        """The order θ."""
+        return self._theta
+
+    def _terms(self, p: Array, q: Array, excess: Array) -> Array:
+        return _power_terms(p, q, excess, self._theta)
+
+    def _options(self) -> dict[str, Any]:
+        return {"theta": self._theta}
+
+
+def _log_ratio(p: Array, q: Array, excess: Array) -> Array:
+    return np.where(np.abs(excess) < q / 2, np.log1p(excess / q), np.log(p) - np.log(q))
+
+
+def _power_terms(p: Array, q: Array, excess: Array, theta: float) -> Array:
+    """Return q·φ(p/q) for the Cressie–Read φ, accurately for every θ and near p = q."""
+    if theta > 0.5:  # swapping p and q turns θ into 1 − θ, which avoids the pole at 1
+        return _power_terms(q, p, -excess, 1 - theta)
+    log_ratio = _log_ratio(p, q, excess)
+    direct = (excess - q * log_ratio * exprel(theta * log_ratio)) / (1 - theta)
+    # The Taylor series of φ(exp(r)) has the coefficients (1 + θ + … + θ^(k−2)) / k!.
+    coefficients = [
+        sum(theta**j for j in range(k - 1)) / math.factorial(k) for k in (6, 5, 4, 3, 2)
+    ]
+    series = q * log_ratio**2 * np.polyval(coefficients, log_ratio)
+    terms = np.where(np.abs(log_ratio) * (1 + abs(theta)) < 3e-3, series, direct)
+    terms = np.where(q == 0, p / (1 - theta), terms)
+    return np.where(p == 0, q / theta if theta > 0 else np.inf, terms)

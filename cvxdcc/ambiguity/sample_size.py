@@ -1,0 +1,208 @@
+"""How the radius, and with it α′, follows from the number of observations."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import chdtri
+
+from cvxdcc._arguments import Array, fraction, probabilities, unwrapped, whole_number
+from cvxdcc.ambiguity.ball import Ball
+from cvxdcc.ambiguity.custom import PhiDivergence
+from cvxdcc.ambiguity.divergences import CressieRead
+from cvxdcc.errors import InputError, UsageError, warn
+
+Divergence: TypeAlias = Ball | type[Ball]
+
+_PER_CELL = 5  # the usual rule for trusting a χ² approximation
+
+
+def as_ball(divergence: Divergence) -> Ball:
+    """Return a ball of the divergence, which may be given as its class."""
+    if isinstance(divergence, Ball):
+        return divergence
+    if divergence in (CressieRead, PhiDivergence):
+        option = "theta=0.5" if divergence is CressieRead else "phi=my_phi"
+        name = divergence.__name__
+        raise UsageError(f"{name} needs its option. Pass a ball, such as dcc.{name}(0, {option}).")
+    if isinstance(divergence, type) and issubclass(divergence, Ball):
+        return divergence(0.0)
+    raise UsageError(f"divergence must be a class such as dcc.KL, or a ball, not {divergence!r}.")
+
+
+@dataclass(frozen=True)
+class RadiusRule:
+    """The radius d(N) = smooth/N + kinked/√N of a histogram's confidence set."""
+
+    ball: Ball
+    smooth: float
+    kinked: float
+
+    @classmethod
+    def of(cls, divergence: Divergence, cells: Sequence[int], confidence: float) -> "RadiusRule":
+        """Make the rule for a product of independent histograms with these cell counts."""
+        ball = as_ball(divergence)
+        miss = 1 - fraction(confidence, "confidence")
+        if math.isnan(ball._curvature):
+            raise InputError(
+                "A histogram's radius needs a φ with a positive second derivative or a corner "
+                "at 1, and this one has neither. Choose the radius with dcc.calibrate."
+            )
+        counts = [count for count in cells if count > 1]
+        if not counts:
+            return cls(ball, 0.0, 0.0)
+        if max(counts) > 1e300:
+            raise InputError("The histogram has over 1e300 cells. Use independent=True.")
+        quantile = chdtri(float(sum(count - 1 for count in counts)), miss)
+        # A product's ℓ₁ distance is at most the sum of its marginals', which share the miss rate.
+        logs = [b * math.log(2) + math.log1p(-(2.0 ** (1 - b))) for b in counts]
+        variation = sum(math.sqrt(2 * (log - math.log(miss / len(counts)))) for log in logs)
+        return cls(ball, ball._curvature * quantile / 2, ball._kink * variation)
+
+    def radius(self, n: Any) -> Any:
+        return self.smooth / n + self.kinked / np.sqrt(n)
+
+    def slope(self, n: float) -> float:
+        return -self.smooth / n**2 - self.kinked / (2 * n**1.5)
+
+    def alpha_prime(self, alpha: float, n: float) -> float:
+        return self.ball._with_radius(self.radius(n)).perturbed_risk(alpha)
+
+
+def warn_if_sparse(n: float, cells: int, remedy: str) -> None:
+    """Warn when there are too few observations a cell for the radius to be trusted."""
+    if cells > 1 and n < _PER_CELL * cells:
+        warn(
+            f"{cells:.6g} cells are too many for {n:g} observations: the radius needs about "
+            f"{_PER_CELL} observations a cell. Use at most {max(int(n // _PER_CELL), 2)} cells"
+            f"{remedy}."
+        )
+
+
+def histogram_radius(
+    divergence: Divergence, *, n: ArrayLike, bins: int, confidence: float = 0.95
+) -> Any:
+    """Return the radius at which a ball around a histogram holds the true cell probabilities.
+
+    The rule is φ″(1)·χ²(bins − 1; confidence)/(2n), which is asymptotic. `Variation` uses a
+    bound that holds for every n.
+
+    Parameters
+    ----------
+    divergence : class or ball
+        A class such as `KL`, or a ball, whose radius is ignored.
+    n : int or array_like
+        The number of observations.
+    bins : int
+        The number of cells, over all dimensions.
+    confidence : float, default 0.95
+        The probability that the ball holds the true cell probabilities.
+
+    Returns
+    -------
+    float or numpy.ndarray
+
+    Examples
+    --------
+    >>> round(dcc.histogram_radius(dcc.KL, n=1000, bins=10), 5)
+    0.00846
+    """
+    rule, sizes = _rule(divergence, bins, confidence), _sample_sizes(n)
+    warn_if_sparse(sizes.min(), int(bins), ", or collect more data")
+    return unwrapped(rule.radius(sizes))
+
+
+def value_of_data(
+    divergence: Divergence, alpha: ArrayLike, *, n: ArrayLike, bins: int, confidence: float = 0.95
+) -> Any:
+    """Return dα′/dN: how much one more observation raises the perturbed risk level.
+
+    Parameters
+    ----------
+    divergence : class or ball
+        A class such as `KL`, or a ball, whose radius is ignored.
+    alpha : float or array_like
+        The allowed probability of violation.
+    n : int or array_like
+        The number of observations.
+    bins, confidence
+        As for `histogram_radius`.
+
+    Returns
+    -------
+    float or numpy.ndarray
+        0 where α′ is 0.
+
+    Examples
+    --------
+    >>> print(f"{dcc.value_of_data(dcc.KL, 0.1, n=1000, bins=10):.3g}")
+    1.5e-05
+    """
+    rule = _rule(divergence, bins, confidence)
+
+    def value(alpha: float, n: float) -> float:
+        nominal = rule.alpha_prime(alpha, n)
+        if nominal in (0, alpha):
+            return 0.0
+        # dα′/dN = d′(N)/g′(α′), with g′ from a five-point stencil in log α′.
+        step = 2e-3 * min(math.log(alpha / nominal), 1.0)
+        g = [rule.ball._two_point(alpha, nominal * math.exp(k * step)) for k in (-2, -1, 1, 2)]
+        return rule.slope(n) * nominal * 12 * step / (g[0] - 8 * g[1] + 8 * g[2] - g[3])
+
+    return unwrapped(np.vectorize(value)(probabilities(alpha, "alpha"), _sample_sizes(n)))
+
+
+def samples_needed(
+    divergence: Divergence, alpha: float, *, alpha_prime: float, bins: int, confidence: float = 0.95
+) -> int:
+    """Return the least number of observations at which α′ reaches `alpha_prime`.
+
+    Parameters
+    ----------
+    divergence : class or ball
+        A class such as `KL`, or a ball, whose radius is ignored.
+    alpha : float
+        The allowed probability of violation.
+    alpha_prime : float
+        The perturbed risk level to reach, below `alpha`.
+    bins, confidence
+        As for `histogram_radius`.
+
+    Returns
+    -------
+    int
+
+    Examples
+    --------
+    >>> dcc.samples_needed(dcc.KL, 0.1, alpha_prime=0.08, bins=10)
+    3340
+    """
+    rule = _rule(divergence, bins, confidence)
+    alpha, target = fraction(alpha, "alpha"), fraction(alpha_prime, "alpha_prime")
+    if target >= alpha:
+        raise InputError(
+            f"α′ stays below α = {alpha:g} for every sample size, so it cannot reach {target:g}. "
+            "Ask for a smaller alpha_prime."
+        )
+    radius = rule.ball._two_point(alpha, target)
+    root = (rule.kinked + math.sqrt(rule.kinked**2 + 4 * radius * rule.smooth)) / (2 * radius)
+    n = max(round(root**2), 1)  # the nearest whole number is the answer or one short of it
+    return n if rule.alpha_prime(alpha, n) >= target else n + 1
+
+
+def _rule(divergence: Divergence, bins: int, confidence: float) -> RadiusRule:
+    return RadiusRule.of(divergence, [whole_number(bins, "bins", least=2)], confidence)
+
+
+def _sample_sizes(n: ArrayLike) -> Array:
+    sizes = np.asarray(n)
+    if (
+        sizes.dtype.kind not in "iuf"
+        or not sizes.size
+        or not np.all((sizes >= 1) & (sizes < 1e300))
+    ):
+        raise InputError(f"n, the number of observations, must be at least 1, not {n!r}.")
+    return sizes.astype(float)

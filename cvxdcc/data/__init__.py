@@ -1,0 +1,1 @@
+"""Observations, their weights and tails, and the densities fitted to them."""

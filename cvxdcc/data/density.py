@@ -1,0 +1,56 @@
+"""What the densities fitted to observations have in common."""
+
+import os
+from abc import ABC, abstractmethod
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from cvxdcc._arguments import Array
+from cvxdcc.data.observations import read_observations
+from cvxdcc.errors import TooLargeError
+
+
+class Density(ABC):
+    """A distribution fitted to observations, from which scenarios can be drawn."""
+
+    def __init__(self, data: Any) -> None:
+        self._observations = read_observations(data)
+        values = self._observations.values
+        self._table = np.asarray(values, dtype=float).reshape(len(values), -1)
+
+    @abstractmethod
+    def _draw_table(self, count: int, rng: np.random.Generator) -> Array:
+        """Return `count` draws, each flattened to a row."""
+
+    @abstractmethod
+    def _refitted(self, data: Any) -> Self:
+        """Return a density with the same settings, fitted to other observations."""
+
+    def _draw(self, count: int, rng: np.random.Generator) -> Any:
+        check_memory(count, self._table.shape[1])
+        return self._labelled(self._draw_table(count, rng))
+
+    def _rows(self, rows: Array) -> Any:
+        """Return some of the observations, with their labels."""
+        return self._labelled(self._table[rows])
+
+    def _labelled(self, table: Array) -> Any:
+        if self._observations.columns is not None:
+            return pd.DataFrame(table, columns=self._observations.columns, copy=False)
+        return table.reshape(len(table), *self._observations.values.shape[1:])
+
+
+def check_memory(count: int, width: int) -> None:
+    """Refuse draws that cannot fit in memory, with the working copies that drawing needs."""
+    try:
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):  # Windows has no sysconf
+        memory = 2**36
+    needed = 4 * 8 * count * width
+    if needed > memory:
+        raise TooLargeError(
+            f"{count:,} draws of {width:,} numbers each need about {needed / 2**30:,.0f} GiB of "
+            f"memory, and there are {memory / 2**30:,.0f} GiB. Ask for fewer draws."
+        )

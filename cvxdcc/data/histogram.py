@@ -1,0 +1,139 @@
+"""A histogram as the nominal distribution, and its confidence set."""
+
+import math
+from typing import Any, Self
+
+import numpy as np
+
+from cvxdcc._arguments import Array, whole_number
+from cvxdcc._display import listing
+from cvxdcc.ambiguity.ball import Ball
+from cvxdcc.ambiguity.sample_size import Divergence, RadiusRule, warn_if_sparse
+from cvxdcc.data.density import Density
+from cvxdcc.errors import InputError, TooLargeError
+
+_MOST_BINS = 10**7  # a dimension
+
+
+class Histogram(Density):
+    """A histogram of observations, uniform within each cell.
+
+    Only the occupied cells are stored, so many dimensions cost little memory. A constant column
+    stays constant and counts as one bin, unless its edges are given.
+
+    Parameters
+    ----------
+    data : array_like, Series or DataFrame
+        The observations, one a row.
+    bins : int, str or sequence
+        As NumPy takes it: a number of bins, a rule such as ``"auto"``, the bin edges, or one of
+        these for each column.
+    independent : bool, default False
+        Treat the columns as independent, so that the density is a product of marginals. That
+        needs far fewer observations, and is wrong if the columns move together.
+
+    Examples
+    --------
+    >>> histogram = dcc.Histogram(np.random.default_rng(0).gamma(9, 10, 1000), bins=10)
+    >>> ball = histogram.confidence_set(dcc.KL)
+    >>> ball
+    KL(0.00845949)
+    >>> demand = dcc.RandomParameter(histogram, ambiguity=ball, rng=1)
+    """
+
+    def __init__(self, data: Any, *, bins: Any, independent: bool = False) -> None:
+        super().__init__(data)
+        self._bins, self._independent = bins, bool(independent)
+        width = self._table.shape[1]
+        names = self._observations.columns
+        self._edges = [
+            _edges(self._table[:, j], spec, listing([j if names is None else names[j]]))
+            for j, spec in enumerate(_per_column(bins, width))
+        ]
+        cells = np.column_stack(
+            [
+                np.minimum(np.searchsorted(edges, column, side="right"), len(edges) - 1) - 1
+                for edges, column in zip(self._edges, self._table.T, strict=True)
+            ]
+        )
+        parts = np.hsplit(cells, width) if independent else [cells]
+        self._factors = [np.unique(part, axis=0, return_counts=True) for part in parts]
+
+    def confidence_set(self, divergence: Divergence, *, confidence: float = 0.95) -> Ball:
+        """Return the ball that holds the true cell probabilities with this confidence.
+
+        Parameters
+        ----------
+        divergence : class or ball
+            A class such as `KL`, or a ball, whose radius is ignored.
+        confidence : float, default 0.95
+            The probability that the ball holds the true cell probabilities.
+
+        Returns
+        -------
+        ball
+            To be used as the `ambiguity` of a `RandomParameter`.
+        """
+        counts = [len(edges) - 1 for edges in self._edges]
+        joint = len(counts) > 1 and not self._independent
+        cells = [math.prod(counts)] if joint else counts
+        rule = RadiusRule.of(divergence, cells, confidence)
+        remedy = ", independent=True if the columns are independent" if joint else ""
+        warn_if_sparse(len(self._table), max(cells), f" (fewer bins){remedy}, or dcc.calibrate")
+        return rule.ball._with_radius(rule.radius(len(self._table)))
+
+    def _draw_table(self, count: int, rng: np.random.Generator) -> Array:
+        chosen = np.hstack(
+            [
+                cells[rng.choice(len(cells), count, p=counts / counts.sum())]
+                for cells, counts in self._factors
+            ]
+        )
+        table = rng.random(chosen.shape)
+        for column, cell, edges in zip(table.T, chosen.T, self._edges, strict=True):
+            column *= np.diff(edges)[cell]
+            column += edges[cell]
+        return table
+
+    def _refitted(self, data: Any) -> Self:
+        return type(self)(data, bins=self._bins, independent=self._independent)
+
+    def __repr__(self) -> str:
+        counts = " × ".join(str(len(edges) - 1) for edges in self._edges[:6])
+        more = " × …" if len(self._edges) > 6 else ""
+        kind = ", independent" if self._independent else ""
+        return f"Histogram({len(self._table):,} observations, {counts}{more} bins{kind})"
+
+
+def _per_column(bins: Any, width: int) -> list[Any]:
+    if isinstance(bins, str) or not hasattr(bins, "__len__"):
+        return [bins] * width
+    flat = all(np.isscalar(item) and not isinstance(item, str) for item in bins)
+    if len(bins) == width and not (flat and any(item < 1 or item % 1 for item in bins)):
+        return list(bins)
+    if flat:
+        return [bins] * width
+    raise InputError(f"bins has {len(bins)} entries, but the data have {width} columns.")
+
+
+def _edges(column: Array, bins: Any, name: str) -> Array:
+    given = not isinstance(bins, str) and np.ndim(bins) > 0
+    if not (given or isinstance(bins, str)):
+        bins = whole_number(bins, "bins", least=1)
+        if bins > _MOST_BINS:
+            raise TooLargeError(f"{bins:,} bins are too many. Use at most {_MOST_BINS:,} a column.")
+    try:
+        edges = np.asarray(np.histogram_bin_edges(column, bins), dtype=float)
+    except (TypeError, ValueError, MemoryError) as error:
+        raise InputError(f"The bins of column {name} cannot be used: {error}.") from None
+    low, high = column.min(), column.max()
+    if not given:
+        return edges if low < high else np.array([low, high])
+    if len(edges) < 2 or not np.isfinite(edges).all():
+        raise InputError(f"The bins of column {name} need at least two edges, all finite.")
+    if low < edges[0] or high > edges[-1]:
+        raise InputError(
+            f"Column {name} runs from {low:g} to {high:g}, outside its bin edges {edges[0]:g} to "
+            f"{edges[-1]:g}. Widen the edges: leaving out extremes would hide the risk."
+        )
+    return edges

@@ -1,0 +1,61 @@
+"""Turning weights as people have them into probabilities."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cvxdcc._arguments import Array
+from cvxdcc._display import listing
+from cvxdcc.data.observations import Observations, read_observations
+from cvxdcc.errors import InputError
+
+
+def read_weights(weights: Any, observations: Observations) -> Array:
+    """Return one probability a row. A Series is matched to the rows by its index."""
+    count = len(observations.values)
+    if weights is None:
+        return np.broadcast_to(1 / count, count)
+    if isinstance(weights, pd.Series):
+        weights = _aligned(weights, observations.index)
+    try:
+        values = read_observations(weights).values.astype(float)
+    except InputError as error:
+        raise InputError(f"The weights cannot be used. {error}") from None
+    if values.shape != (count,):
+        raise InputError(
+            f"The weights have shape {values.shape}, but there are {count} observations. "
+            "Give one weight a row."
+        )
+    if values.min() < 0:
+        row = int(np.argmax(values < 0))
+        raise InputError(
+            f"The weight of row {row} is negative ({values[row]:g}). "
+            "Weights are probabilities or counts; use 0 to leave a row out."
+        )
+    if values.max() == 0:
+        raise InputError("The weights are all zero. Give at least one row a positive weight.")
+    values /= values.max()  # so that the sum cannot overflow
+    values /= values.sum()
+    values.flags.writeable = False
+    return values
+
+
+def _aligned(weights: pd.Series, index: pd.Index | None) -> pd.Series:
+    if index is None:
+        positions = pd.RangeIndex(len(weights))
+        if not weights.index.equals(positions) and set(weights.index) == set(positions):
+            raise InputError(
+                "The weights are a Series in a shuffled order, and the data have no index to "
+                "match it to. Pass weights.sort_index(), or weights.to_numpy() to keep its order."
+            )
+        return weights
+    if weights.index.equals(index):
+        return weights
+    remedy = "Give both the same index, or pass weights.to_numpy() to match them by position."
+    if not (index.is_unique and weights.index.is_unique):
+        raise InputError(f"The weights cannot be matched to rows whose labels repeat. {remedy}")
+    missing = index.difference(weights.index, sort=False)
+    if len(missing):
+        raise InputError(f"The weights have no entry for row {listing(missing, 3)}. {remedy}")
+    return weights.reindex(index)

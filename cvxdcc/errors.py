@@ -1,0 +1,61 @@
+"""The errors and the warning that cvxdcc raises."""
+
+import sys
+import warnings
+from pathlib import Path
+from types import FrameType
+
+import cvxpy as cp
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class DccError(Exception):
+    """Base of every error that cvxdcc raises.
+
+    Each error also derives from the built-in or CVXPY error that a caller would expect, such as
+    `ValueError` or `cvxpy.DCPError`.
+    """
+
+
+class DccWarning(UserWarning):
+    """Category of every warning that cvxdcc gives."""
+
+
+class InputError(DccError, ValueError):
+    """An argument has a value that cannot be used."""
+
+
+class UsageError(DccError, TypeError, ValueError):
+    """An object stands where it has no meaning."""
+
+
+class LabelError(DccError, KeyError):
+    """A column label is not there."""
+
+    __str__ = Exception.__str__  # KeyError would put the message in quotes
+
+
+class TooLargeError(InputError, MemoryError):
+    """A request cannot fit in memory or finish in any useful time."""
+
+
+class ConvexityError(DccError, cp.DCPError):
+    """An event or a problem breaks the DCP rules."""
+
+
+class SolveError(DccError, cp.SolverError):
+    """No solver gave an answer."""
+
+
+class NoValueError(DccError, cp.error.ParameterError, ValueError):
+    """A parameter or a variable has no value where one is needed."""
+
+
+def warn(message: str) -> None:
+    """Give a `DccWarning` that points at the caller's own line."""
+    frame: FrameType | None = sys._getframe()
+    depth = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, DccWarning, stacklevel=depth)
