@@ -1,0 +1,1 @@
+"""Random parameters, losses, the atoms and the chance constraint."""

@@ -1,0 +1,260 @@
+"""`expectation`, `cvar` and `value_at_risk`: CVXPY expressions whose values come from data."""
+
+from typing import Any, Self
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdcc import _cvxpy
+from cvxdcc._arguments import Array
+from cvxdcc._display import number, one_line
+from cvxdcc.data import tail
+from cvxdcc.errors import UsageError
+from cvxdcc.modeling.checks import check_curvature, check_random
+from cvxdcc.modeling.hinge import Hinge
+from cvxdcc.modeling.level import Risk
+from cvxdcc.modeling.loss import Loss
+from cvxdcc.modeling.random_parameter import RandomParameter, random_parameters
+
+
+def expectation(expr: cp.Expression) -> cp.Expression:
+    """Return the nominal mean of an expression, entry by entry.
+
+    Parameters
+    ----------
+    expr : cvxpy.Expression
+        A DCP expression with a `RandomParameter` in it.
+
+    Returns
+    -------
+    cvxpy.Expression
+        Of the same shape and curvature. The ambiguity does not change it.
+
+    Examples
+    --------
+    >>> demand = dcc.RandomParameter([1, 2, 6])
+    >>> stock = cp.Variable(value=2.0)
+    >>> print(f"{dcc.expectation(cp.pos(demand - stock)).value:.3f}")
+    1.333
+    """
+    _check_argument(expr, "expectation")
+    check_curvature(expr, "expectation", convex_only=False)
+    return Expectation(expr, check=True)
+
+
+def cvar(loss: cp.Expression, alpha: Any) -> cp.Expression:
+    """Return the nominal CVaR at α′: the mean of the worst α′ of the scenarios.
+
+    Parameters
+    ----------
+    loss : cvxpy.Expression
+        A convex expression with a `RandomParameter` in it. Large values are bad.
+    alpha : float, array_like or cvxpy.Parameter
+        The tail's probability, such as 0.05.
+
+    Returns
+    -------
+    cvxpy.Expression
+        Convex, entry by entry, and the same whatever the method.
+
+    Examples
+    --------
+    >>> xi = dcc.RandomParameter(np.arange(1, 101))
+    >>> print(dcc.cvar(xi, 0.05).value)
+    98.0
+    """
+    _check_argument(loss, "cvar")
+    check_curvature(loss, "cvar")
+    return TailAtom(loss, alpha, quantile=False, check=True)
+
+
+def value_at_risk(loss: cp.Expression, alpha: Any) -> cp.Expression:
+    """Return the worst-case VaR over the ball, which is the nominal VaR at α′.
+
+    It counts as convex, and is optimised by the chosen method: plain CVXPY optimises the CVaR
+    in its place. Its ``.value`` is always the VaR itself.
+
+    Parameters
+    ----------
+    loss : cvxpy.Expression
+        A convex expression with a `RandomParameter` in it. Large values are bad.
+    alpha : float, array_like or cvxpy.Parameter
+        The probability with which the loss may exceed its VaR, such as 0.05.
+
+    Returns
+    -------
+    cvxpy.Expression
+        Entry by entry.
+
+    Examples
+    --------
+    >>> xi = dcc.RandomParameter(np.arange(1, 101))
+    >>> print(dcc.value_at_risk(xi, 0.05).value)
+    95.0
+    """
+    _check_argument(loss, "value_at_risk")
+    check_curvature(loss, "value_at_risk")
+    return TailAtom(loss, alpha, quantile=True, check=True)
+
+
+def _check_argument(expr: Any, atom: str) -> None:
+    if not isinstance(expr, cp.Expression):
+        raise UsageError(
+            f"{atom} takes a CVXPY expression with a dcc.RandomParameter in it, not "
+            f"{one_line(expr, 60)}. Inequalities belong in dcc.prob."
+        )
+    check_random([expr], atom)
+
+
+class RiskAtom(_cvxpy.OnDemand):
+    """An atom that takes the randomness out of `tree`, the expression for one scenario."""
+
+    unit = 1.0  # what `tree` was divided by, if the atom is a rescaled twin
+
+    def __init__(self, tree: cp.Expression, loss: Loss, shape: tuple[int, ...]) -> None:
+        self.tree, self.loss, self._own_shape = tree, loss, shape
+        super().__init__(self._build(1))
+
+    def with_tree(self, tree: cp.Expression) -> Self:
+        """Return the same atom on another expression, without repeating its warnings."""
+        raise NotImplementedError
+
+    def _flat_expression(self, count: int | None) -> cp.Expression:
+        raise NotImplementedError
+
+    def _flat_value(self) -> Array:
+        raise NotImplementedError
+
+    def _full(self) -> cp.Expression:
+        return self._build(None)
+
+    def _build(self, count: int | None) -> cp.Expression:
+        flat = self._flat_expression(count)
+        present = {variable.id for variable in flat.variables()}
+        for variable in self.tree.variables():
+            if variable.id not in present:  # sliced away, yet the user expects it to get a value
+                flat = flat + 0 * cp.sum(variable)
+        return cp.reshape(flat, self._own_shape, order="C")
+
+    def _value_impl(self) -> Any:
+        return self._flat_value().reshape(self.shape)[()] if self.unset() is None else None
+
+    def unset(self) -> cp.Expression | None:
+        """Return a variable or parameter of the user's that has no value, if there is one."""
+        leaves = [*self._level_parameters(), *own_variables(self), *self.parameters()]
+        return next((leaf for leaf in leaves if leaf.value is None), None)
+
+    def parameters(self) -> list[cp.Parameter]:
+        found = [*super().parameters(), *self.tree.parameters(), *self._level_parameters()]
+        return list({p.id: p for p in found if not isinstance(p, RandomParameter)}.values())
+
+    def _level_parameters(self) -> tuple[cp.Parameter, ...]:
+        return ()
+
+
+class Expectation(RiskAtom):
+    """The nominal mean."""
+
+    def __init__(self, tree: cp.Expression, *, check: bool = False) -> None:
+        super().__init__(tree, Loss.of(tree, check=check), tree.shape)
+
+    def with_tree(self, tree: cp.Expression) -> Self:
+        return type(self)(tree)
+
+    def _flat_expression(self, count: int | None) -> cp.Expression:
+        return self.loss.mean(count)
+
+    def _flat_value(self) -> Array:
+        weights = self.loss.scenarios.weights
+        return np.sum([weights[block] @ values for block, values in self.loss.passes()], axis=0)
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        return self.tree.is_nonneg(), self.tree.is_nonpos()
+
+    def _build(self, count: int | None) -> cp.Expression:
+        return _cvxpy.signed_like(super()._build(count), self.tree)
+
+    # A zero in the sketch's one scenario can hide a curvature that the others have.
+    def is_convex(self) -> bool:
+        return bool(self.args[0].is_convex()) and self._curvature[0]
+
+    def is_concave(self) -> bool:
+        return bool(self.args[0].is_concave()) and self._curvature[1]
+
+    def validate_arguments(self) -> None:
+        self._curvature = bool(self.tree.is_convex()), bool(self.tree.is_concave())
+
+    def name(self) -> str:
+        return f"expectation({one_line(self.tree)})"
+
+
+class TailAtom(RiskAtom):
+    """The VaR (`quantile`) or CVaR at α′ of each entry, or with `joint` of the largest."""
+
+    def __init__(
+        self,
+        tree: cp.Expression,
+        level: Any,
+        *,
+        quantile: bool,
+        joint: bool = False,
+        complement: bool = False,
+        check: bool = False,
+    ) -> None:
+        self.quantile, self.joint = quantile, joint
+        loss, shape = Loss.of(tree, check=check), () if joint else tree.shape
+        ball, lightest = random_parameters(tree)[0].ambiguity, loss.scenarios.weights.min()
+        self.risk = Risk(level, ball, shape, lightest, complement=complement, quiet=not check)
+        self.hinge = Hinge(loss, self.risk.perturbed, each=not joint)
+        super().__init__(tree, loss, shape)
+
+    def with_tree(self, tree: cp.Expression, alpha: Any = None) -> Self:
+        level, complement = (self.risk.given, self.risk.complement)
+        if alpha is not None:
+            level, complement = alpha, False
+        kind = {"quantile": self.quantile, "joint": self.joint, "complement": complement}
+        return type(self)(tree, level, **kind)
+
+    def _flat_expression(self, count: int | None) -> cp.Expression:
+        return self.hinge.expression(count)
+
+    def _build(self, count: int | None) -> cp.Expression:
+        built = super()._build(count)
+        return _cvxpy.signed_like(built, self.tree) if self.sign_from_args()[0] else built
+
+    def _flat_value(self) -> Array:
+        measure = tail.value_at_risk if self.quantile else tail.cvar
+        columns = [self.loss.worst()[0]] if self.joint else self.loss.values().T
+        weights, levels = self.loss.scenarios.weights, self.risk.perturbed.read()
+        return np.array([measure(c, weights, a) for c, a in zip(columns, levels, strict=True)])
+
+    def _level_parameters(self) -> tuple[cp.Parameter, ...]:
+        return self.risk.perturbed.parameters
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        return self.tree.is_nonneg(), False
+
+    def is_constant(self) -> bool:
+        return False
+
+    def is_concave(self) -> bool:
+        return False
+
+    def name(self) -> str:
+        given = self.risk.given
+        level = given if isinstance(given, cp.Expression) else number(given)
+        return f"{'value_at_risk' if self.quantile else 'cvar'}({one_line(self.tree)}, {level})"
+
+
+def risk_atoms(*nodes: Any) -> list[RiskAtom]:
+    """Return the atoms in expressions or constraints, those inside other atoms too."""
+    outer = [n for node in nodes for n in _cvxpy.walk(node) if isinstance(n, RiskAtom)]
+    return [found for atom in outer for found in (atom, *risk_atoms(atom.tree))]
+
+
+def own_variables(*nodes: Any) -> list[cp.Variable]:
+    """Return the user's variables in expressions or constraints, without the atoms' own."""
+    hinges = [atom.hinge for atom in risk_atoms(*nodes) if isinstance(atom, TailAtom)]
+    hidden = {variable.id for hinge in hinges for variable in (hinge.threshold, hinge.tail)}
+    found = {v.id: v for node in nodes for v in node.variables() if v.id not in hidden}
+    return list(found.values())

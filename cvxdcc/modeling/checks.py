@@ -1,0 +1,69 @@
+"""The checks that an expression passes before an atom takes it."""
+
+from collections.abc import Sequence
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdcc import _cvxpy
+from cvxdcc._display import one_line
+from cvxdcc.errors import ConvexityError, InputError
+from cvxdcc.modeling.random_parameter import random_parameters
+from cvxdcc.modeling.scenarios import check_pairing
+
+
+def check_random(trees: Sequence[cp.Expression], atom: str) -> None:
+    """Require real expressions of finite constants and of random parameters that can be paired."""
+    parameters = list({p.id: p for tree in trees for p in random_parameters(tree)}.values())
+    if not parameters:
+        raise InputError(
+            f"There is nothing random in this {atom}(...). Wrap the observations in "
+            "dcc.RandomParameter(data) and use that; what is certain needs no atom."
+        )
+    check_pairing(parameters)
+    for tree in trees:
+        if tree.size == 0:
+            raise InputError(f"{one_line(tree)} has no entries. Check its slices.")
+        for node in _cvxpy.walk(tree):
+            if node.is_complex():
+                raise InputError(f"{one_line(node)} is complex. Use its real and imaginary parts.")
+            if isinstance(node, cp.Constant) and np.isnan(node.value.sum()):
+                raise InputError(
+                    f"The constant {one_line(node)} holds NaN. Replace it by a number."
+                )
+
+
+def check_curvature(tree: cp.Expression, atom: str, *, convex_only: bool = True) -> None:
+    """Require a convex expression, or any DCP one, and name the term at fault."""
+    if tree.is_convex() or (tree.is_concave() and not convex_only):
+        return
+    term, fault = _culprit(tree, convex=True)
+    signless = [p for p in random_parameters(term) if not (p.is_nonneg() or p.is_nonpos())]
+    hint = "See the DCP rules at https://www.cvxpy.org/tutorial/dcp/."
+    if signless and _cvxpy.kind(term) in ("multiply", "matmul"):
+        hint = (
+            f"{signless[0]} has observations of both signs, and only one whose observations are "
+            "all non-negative may multiply a convex term."
+        )
+    elif atom == "prob":
+        hint = f"An event must read convex <= concave. {hint}"
+    raise ConvexityError(
+        f"The argument of {atom} is not convex in the variables: {one_line(term)} {fault}. {hint}"
+    )
+
+
+def _culprit(node: cp.Expression, *, convex: bool) -> tuple[cp.Expression, str]:
+    """Find the deepest term that keeps `node` from being convex, or concave."""
+    args, kind = _cvxpy.arguments(node), _cvxpy.kind(node)
+    for arg in args:
+        if not arg.is_dcp():
+            return _culprit(arg, convex=convex)
+    if kind in ("add", "negate", "select", "sum"):
+        wanted = convex != (kind == "negate")
+        for arg in args:
+            if not (arg.is_convex() if wanted else arg.is_concave()):
+                return _culprit(arg, convex=wanted)
+    if not node.is_dcp():
+        return node, "is neither convex nor concave"
+    found, needed = ("concave", "convex") if convex else ("convex", "concave")
+    return node, f"is {found} where a {needed} term is needed"

@@ -1,0 +1,136 @@
+"""Risk levels: α as the user gave it, and α′, which follows α and the radius."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdcc._arguments import Array, probabilities
+from cvxdcc.ambiguity.ball import Ball
+from cvxdcc.data.tail import allowance
+from cvxdcc.errors import InputError, NoValueError, warn
+from cvxdcc.modeling.random_parameter import random_parameters
+
+
+@dataclass(frozen=True)
+class Level:
+    """A number or array that may follow parameters. It is all that a method learns of a ball."""
+
+    read: Callable[[], Any]
+    parameters: tuple[cp.Parameter, ...] = ()
+
+    @classmethod
+    def fixed(cls, value: float) -> "Level":
+        return cls(lambda: value)
+
+    def map(self, function: Callable[[Any], Any]) -> "Level":
+        return Level(lambda: function(self.read()), self.parameters)
+
+    def frozen(self) -> "Level":
+        return Level.fixed(self.read())
+
+    def expression(self, shape: tuple[int, ...] = ()) -> cp.Expression:
+        """Return it as a non-negative constant, or as one parameter, which keeps a problem DPP."""
+        if not self.parameters:
+            return cp.Constant(np.array(np.broadcast_to(self.read(), shape)))
+
+        def value() -> Array | None:
+            unset = any(parameter.value is None for parameter in self.parameters)
+            return None if unset else np.array(np.broadcast_to(self.read(), shape))
+
+        names = ", ".join(str(parameter) for parameter in self.parameters)
+        return cp.CallbackParam(value, shape, nonneg=True, name=f"α′ from {names}")
+
+
+class Risk:
+    """An allowed risk under a ball. It warns once for each value that deserves a warning."""
+
+    def __init__(
+        self,
+        given: Any,
+        ball: Ball | None,
+        shape: tuple[int, ...],
+        lightest: float,
+        *,
+        complement: bool = False,
+        quiet: bool = False,
+    ) -> None:
+        """`given` is α, or 1 − α with `complement`; `lightest` is the least scenario weight."""
+        self._name = "The probability" if complement else "alpha"
+        if not isinstance(given, cp.Expression):
+            given = probabilities(given, self._name).copy()
+        elif given.variables() or random_parameters(given):
+            raise InputError(
+                f"{self._name} must be a number or an expression of cp.Parameters, not {given}. "
+                "To see the cost at several levels, use dcc.sweep."
+            )
+        self.given, self.complement, self.ball = given, complement, ball
+        self._shape, self._lightest, self._quiet = shape, lightest, quiet
+        if given.size > 1 and not _fits(given.shape, shape):
+            remedy = f"one number or shape {shape}" if shape else "one number, or use each=True"
+            raise InputError(f"{self._name} has shape {given.shape}. Give {remedy}.")
+        sources = (given, None if ball is None else ball.radius)
+        parameters = [p for s in sources if isinstance(s, cp.Expression) for p in s.parameters()]
+        self.perturbed = Level(self._flat_alpha_prime, tuple(parameters))
+        self._seen: tuple[Any, Array] | None = None
+        if self.is_set:
+            self.alpha_prime()
+
+    @property
+    def is_set(self) -> bool:
+        return all(parameter.value is not None for parameter in self.perturbed.parameters)
+
+    def alpha(self) -> Array:
+        value = self.given.value if isinstance(self.given, cp.Expression) else self.given
+        if value is None:
+            raise NoValueError(f"The level {self.given} has no value. Set its parameter's .value.")
+        value = probabilities(value, self._name)
+        if self.complement:
+            value = np.round(1 - value, 15)  # so that 1 − 0.9 is 0.1
+        return np.broadcast_to(value.reshape(()) if value.size == 1 else value, self._shape)
+
+    def alpha_prime(self) -> Array:
+        alpha = self.alpha()
+        key = (alpha.tobytes(), None if self.ball is None else self.ball._radius_value())
+        if self._seen is None or self._seen[0] != key:
+            levels, position = np.unique(alpha, return_inverse=True)
+            perturbed = levels if self.ball is None else self.ball.perturbed_risk(levels)
+            if not self._quiet:
+                self._warn(levels, perturbed)
+            self._seen = key, np.broadcast_to(perturbed[position].reshape(alpha.shape), alpha.shape)
+        return self._seen[1]
+
+    def _flat_alpha_prime(self) -> Array:
+        return self.alpha_prime().ravel()
+
+    def _warn(self, alphas: Array, perturbed: Array) -> None:
+        if alphas[-1] > 0.5:
+            warn(
+                f"This allows failure with probability {alphas[-1]:g}. Are α and 1 − α mixed up? "
+                "α is the small number: write prob(event) >= 0.95, or value_at_risk(loss, 0.05)."
+            )
+        alpha, least = alphas[0], perturbed[0]
+        if least == 0 and self.ball is not None and self.ball.worst_case_risk(0.0) > 0:
+            warn(
+                f"α′ = 0 at α = {alpha:g}: {self.ball} holds distributions that put probability "
+                f"{self.ball.worst_case_risk(0.0):.3g} outside the scenarios, and nothing protects "
+                "against those. Every scenario will be made to hold. Use a smaller radius, a "
+                "larger α, or a divergence such as KL."
+            )
+        elif allowance(least) < self._lightest:
+            needed = math.ceil(1 / allowance(least)) if least > 1e-300 else math.inf
+            amount = f"{needed:,}" if needed < 1e12 else f"{needed:.2g}"
+            remedy = f"It takes at least {amount}" if least > 1e-300 else "No sample has enough"
+            warn(
+                f"Too few observations for α′ = {least:.3g}: it is below the smallest scenario "
+                f"weight, {self._lightest:.3g}, so every scenario must hold. {remedy} observations "
+                "or draws; otherwise raise α or shrink the radius."
+            )
+
+
+def _fits(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
+    pairs = zip(shape[::-1], target[::-1], strict=False)
+    return len(shape) <= len(target) and all(a in (1, b) for a, b in pairs)

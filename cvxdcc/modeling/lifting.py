@@ -1,0 +1,56 @@
+"""Keeping scenario rows sparse, by giving each long sum of variables a name of its own.
+
+A row `demand <= sum(flow)` would otherwise repeat the whole sum in every scenario.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+
+from cvxdcc import _cvxpy
+from cvxdcc.modeling.form import Form, Shared
+from cvxdcc.modeling.loss import Loss
+
+
+def lifted_by_equalities(loss: Loss) -> tuple[Loss, list[cp.Constraint]]:
+    """Return the loss on new variables, and the equalities that define them."""
+    equalities = []
+
+    def variable(source: Shared) -> cp.Expression:
+        stand_in = cp.Variable(source.size)
+        equalities.append(stand_in == source.flat)
+        return stand_in
+
+    return _lifted(loss, variable), equalities
+
+
+def lifted_in_place(loss: Loss) -> Loss:
+    """Lift within one expression: CVXPY makes a variable for a maximum, even of one thing."""
+
+    def extreme(source: Shared) -> cp.Expression | None:
+        terms = [term for term in loss.form.terms if term.source is source]
+        if len(terms) > 1 or terms[0].feature is not None:
+            return None
+        row = _cvxpy.unbounded(cp.reshape(source.flat, (1, source.size), order="F"))
+        if terms[0].coefficient.min() >= 0:
+            return cp.max(row, axis=0)
+        return cp.min(row, axis=0) if terms[0].coefficient.max() <= 0 else None
+
+    return _lifted(loss, extreme)
+
+
+def _lifted(loss: Loss, stand_in: Callable[[Shared], cp.Expression | None]) -> Loss:
+    lifted: dict[Any, Shared] = {
+        source: Shared(source.node, stand_in(source))
+        for source in dict.fromkeys(term.source for term in loss.form.terms)
+        if isinstance(source, Shared) and source.stand_in is None and _is_long(source)
+    }
+    terms = [replace(term, source=lifted.get(term.source, term.source)) for term in loss.form.terms]
+    return replace(loss, form=Form(loss.size, terms)) if lifted else loss
+
+
+def _is_long(source: Shared) -> bool:
+    unknowns = sum(variable.size for variable in source.node.variables())
+    return unknowns > 2 * source.size and source.node.is_affine()

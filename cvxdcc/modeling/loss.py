@@ -1,0 +1,177 @@
+"""The loss g(x, ξ): the seam between what a user wrote and the methods that solve it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from cvxdcc._arguments import Array
+from cvxdcc._display import one_line
+from cvxdcc.data.observations import blocks
+from cvxdcc.errors import InputError, warn
+from cvxdcc.modeling.compiler import Compiler, holds_only_data
+from cvxdcc.modeling.form import Form
+from cvxdcc.modeling.nonlinear import Nonlinear
+from cvxdcc.modeling.random_parameter import random_parameters
+from cvxdcc.modeling.scenarios import Batch, Feature, Scenarios
+from cvxdcc.modeling.tolerance import tolerance
+
+_SLOW_IN_CVXPY = 500  # scenarios; a copy of an atom takes milliseconds to compile
+_SLOW_IN_NUMPY = 50_000
+
+
+@dataclass(frozen=True, eq=False)
+class Loss:
+    """A vector of rows, each at most 0 where its part of the event holds.
+
+    It gives CVXPY expressions for chosen scenarios, and NumPy values at the present x.
+    """
+
+    form: Form
+    scenarios: Scenarios
+
+    @classmethod
+    def of(cls, tree: cp.Expression, *, check: bool = False) -> "Loss":
+        """Compile an expression; with `check`, also look for slow atoms and undefined data."""
+        compiler = Compiler()
+        loss = cls(compiler.form(tree), Scenarios.paired(random_parameters(tree)))
+        for atom in compiler.nonlinear if check else ():
+            loss._check(atom)
+        return loss
+
+    @property
+    def size(self) -> int:
+        return self.form.size
+
+    @property
+    def count(self) -> int:
+        return self.scenarios.count
+
+    def rows(self, rows: Array | list[int]) -> "Loss":
+        return replace(self, form=self.form.taken(np.asarray(rows)))
+
+    def scaled(self, factors: Array) -> "Loss":
+        return replace(self, form=self.form.scaled(factors))
+
+    def shifted(self, margins: Array) -> "Loss":
+        return replace(self, form=Form.total([self.form, Form.constant(margins)]))
+
+    def on(self, scenarios: Scenarios) -> "Loss":
+        return replace(self, scenarios=scenarios)
+
+    def expression(self, scenarios: Array, rows: Array) -> cp.Expression:
+        """Return row `rows[i]` in scenario `scenarios[i]`, for each i, as a CVXPY vector."""
+        used, position = np.unique(scenarios, return_inverse=True)
+        return self.form.expression(self.scenarios.batch(used), position, rows)
+
+    def table(self, count: int | None = None) -> cp.Expression:
+        """Return all rows, with a column for each of the first `count` scenarios."""
+        batch = self.scenarios.batch(slice(count))
+        flat = self.form.expression(batch, *all_pairs(batch.count, self.size))
+        return cp.reshape(flat, (self.size, batch.count), order="F")
+
+    def mean(self, count: int | None = None) -> cp.Expression:
+        """Return each row's mean, or a sketch of it on the first `count` scenarios."""
+        weights, rows = self.scenarios.weights[:count], np.arange(self.size)
+        if self.form.is_separable:
+            batch = self._averaged(sparse.csc_array(weights[None, :]), np.arange(len(weights)))
+            return self.form.expression(batch, 0 * rows, rows)
+        return self.table(count) @ weights
+
+    def grouped(
+        self, scenarios: Array, rows: Array, weights: Array, groups: Array
+    ) -> tuple[Batch, Array, Array, sparse.csr_array]:
+        """Return the arguments with which `Form.expression` gives each group's weighted mean.
+
+        The loss must be separable. Groups are numbered from 0, and each scenario contributes the
+        one row given for it.
+        """
+        cells, cell = np.unique(groups * self.size + rows, return_inverse=True)
+        group, row = np.divmod(cells, self.size)
+        mass, numbers = np.bincount(cell, weights), np.arange(len(cells))
+        within = sparse.csc_array((weights / mass[cell], cell, np.arange(len(cell) + 1)))
+        across = sparse.csr_array((mass / np.bincount(group, mass)[group], (group, numbers)))
+        return self._averaged(within, scenarios), numbers, row, across
+
+    def _averaged(self, shares: sparse.csc_array, scenarios: Array) -> Batch:
+        """Return a batch of made-up scenarios whose features are means of the real ones."""
+        features = dict.fromkeys(t.feature for t in self.form.terms if t.feature is not None)
+        means: dict[Feature, Array] = {f: np.zeros((shares.shape[0], f.size)) for f in features}
+        for block in blocks(len(scenarios), self._width):
+            batch = self.scenarios.batch(scenarios[block])
+            for feature in features:
+                means[feature] += shares[:, block] @ batch[feature]
+        return Batch(shares.shape[0], {}, known=means)
+
+    def values(self, scenarios: Array | slice = slice(None)) -> Array:
+        """Return the losses at the present x, one row a scenario."""
+        return self._evaluate(self.scenarios.batch(scenarios))
+
+    def passes(self) -> Iterator[tuple[slice, Array]]:
+        """Yield the losses block by block, so that memory does not grow with the scenarios."""
+        shared: dict[object, object] = {}
+        for block in blocks(self.count, self._width):
+            yield block, self._evaluate(self.scenarios.batch(block, shared))
+
+    def worst(self, less: Array | None = None) -> tuple[Array, Array]:
+        """Return each scenario's largest loss, after subtracting `less`, and its row."""
+        largest, row = np.empty(self.count), np.zeros(self.count, dtype=np.int32)
+        for block, values in self.passes():
+            if less is not None:
+                values -= less
+            if self.size > 1:
+                row[block] = values.argmax(axis=1)
+                values = np.take_along_axis(values, row[block, None], axis=1)
+            largest[block] = values[:, 0]
+        return largest, row
+
+    def tolerance(self) -> Array:
+        """Return how far above 0 each row may be at the present x, and still hold."""
+        return tolerance(self.form, self.scenarios.probe())
+
+    def violated(self, *, each: bool = False, on: Scenarios | None = None) -> Array:
+        """Tell which scenarios fail: one column for the joint event, or one for each row."""
+        loss, allowed = self if on is None else self.on(on), self.tolerance()
+        failed = np.empty((loss.count, self.size if each else 1), dtype=bool)
+        for block, values in loss.passes():
+            above = values > allowed
+            failed[block] = above if each else above.any(axis=1, keepdims=True)
+        return failed
+
+    @property
+    def _width(self) -> int:
+        return max(self.scenarios.width, *(form.size for form in self.form.nested()))
+
+    def _evaluate(self, batch: Batch) -> Array:
+        with np.errstate(all="ignore"):
+            values = self.form.evaluate(batch)
+        values[np.isnan(values)] = np.inf  # outside an atom's domain the event does not hold
+        return values
+
+    def _check(self, atom: Nonlinear) -> None:
+        is_data = holds_only_data(atom.node)
+        slow_values = not atom.batches_values and self.count >= _SLOW_IN_NUMPY
+        if slow_values or not (is_data or atom.batches_expression or self.count < _SLOW_IN_CVXPY):
+            warn(
+                f"{one_line(atom.node)} has no batching rule, so it is copied for each of the "
+                f"{self.count:,} scenarios. That is correct but slow: write it with elementwise "
+                "atoms, sums, max or norms, or use fewer scenarios."
+            )
+        if not is_data:
+            return
+        for block, values in replace(self, form=Form.of_feature(atom)).passes():
+            undefined = np.flatnonzero(~np.isfinite(values).all(axis=1))
+            if len(undefined):
+                rows, position = self.scenarios.rows, block.start + undefined[0]
+                raise InputError(
+                    f"{one_line(atom.node)} is not finite in row "
+                    f"{position if isinstance(rows, slice) else rows[position]} of the data. "
+                    "Drop the rows outside the function's domain, or rewrite the term."
+                )
+
+
+def all_pairs(count: int, size: int) -> tuple[Array, Array]:
+    """List every scenario and row, scenario by scenario."""
+    return np.arange(count).repeat(size), np.tile(np.arange(size), count)

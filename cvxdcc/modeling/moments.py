@@ -1,0 +1,48 @@
+"""The mean and covariance of the random parameters, for methods that use only those."""
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from cvxdcc._arguments import Array
+from cvxdcc.data.observations import blocks
+from cvxdcc.modeling.compiler import Observed
+from cvxdcc.modeling.form import Form
+from cvxdcc.modeling.scenarios import Feature, Scenarios
+
+
+def is_affine_in_data(form: Form) -> bool:
+    def is_affine(feature: Feature | None) -> bool:
+        if isinstance(feature, Form):
+            return is_affine_in_data(feature)
+        return feature is None or isinstance(feature, Observed)
+
+    return form.is_separable and all(is_affine(term.feature) for term in form.terms)
+
+
+def principal_scenarios(scenarios: Scenarios) -> Scenarios:
+    """Return the mean, then the mean plus each column of a square root of the covariance."""
+    if scenarios.normals:
+        mean = np.concatenate([mean for mean, _ in scenarios.normals])
+        covariance = block_diag(*(covariance for _, covariance in scenarios.normals))
+    else:
+        mean, covariance = _fitted(scenarios)
+    # Through the correlations, so that columns in different units keep their accuracy.
+    deviation = np.sqrt(np.diag(covariance))
+    unit = np.where(deviation > 0, deviation, 1.0)
+    variances, axes = np.linalg.eigh(covariance / np.outer(unit, unit))
+    steps = (axes * np.sqrt(np.maximum(variances, 0))).T * deviation
+    points = np.vstack([mean, mean + steps])
+    ends = np.cumsum([table[0].size for table in scenarios.tables.values()])
+    tables = np.split(points, ends[:-1], axis=1)
+    return Scenarios.equally_likely(dict(zip(scenarios.tables, tables, strict=True)))
+
+
+def _fitted(scenarios: Scenarios) -> tuple[Array, Array]:
+    """Return the mean and covariance of the nominal distribution, with divisor N."""
+    parts = list(blocks(scenarios.count, scenarios.width))
+    mean = np.sum([scenarios.weights[b] @ scenarios.batch(b).joined() for b in parts], axis=0)
+    covariance = np.zeros((len(mean), len(mean)))
+    for block in parts:
+        centred = scenarios.batch(block).joined() - mean
+        covariance += centred.T @ (centred * scenarios.weights[block, None])
+    return mean, covariance

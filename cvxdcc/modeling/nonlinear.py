@@ -1,0 +1,149 @@
+"""Nonlinear atoms applied to many scenarios at once, in NumPy and in CVXPY.
+
+Each is a feature where its arguments hold only data, and a source otherwise.
+"""
+
+import math
+from collections.abc import Callable
+
+import cvxpy as cp
+import numpy as np
+from scipy.special import logsumexp
+
+from cvxdcc import _cvxpy
+from cvxdcc._arguments import Array
+from cvxdcc.modeling.form import Form
+from cvxdcc.modeling.random_parameter import random_parameters
+from cvxdcc.modeling.scenarios import Batch
+
+
+class Nonlinear:
+    """Any atom, applied to one scenario at a time: slow, and always right."""
+
+    batches_values = False
+    batches_expression = False
+
+    def __init__(self, node: cp.Expression, arguments: list[Form], size: int | None = None) -> None:
+        self.node, self.arguments = node, arguments
+        self.size = int(node.size) if size is None else size
+
+    def evaluate(self, batch: Batch) -> Array:
+        return self.apply([batch[argument] for argument in self.arguments])
+
+    def apply(self, values: list[Array]) -> Array:
+        """Apply the atom to arguments that have one row a scenario."""
+        shapes = [arg.shape for arg in _cvxpy.arguments(self.node)]
+        results = [
+            _cvxpy.numeric(self.node, list(map(np.reshape, scenario, shapes)))
+            for scenario in zip(*values, strict=True)
+        ]
+        return np.reshape(results, (len(results), self.size))
+
+    def expression(self, batch: Batch, scenarios: Array, entries: Array) -> cp.Expression:
+        """Return entry `entries[i]` in `scenarios[i]`, for each i, as a CVXPY vector."""
+        used, position = np.unique(scenarios, return_inverse=True)
+        copies = []
+        for scenario in used:
+            args = list(_cvxpy.arguments(self.node))
+            for i, arg in enumerate(args):
+                if random_parameters(arg):
+                    flat = self._argument(
+                        i, batch, np.full(arg.size, scenario), np.arange(arg.size)
+                    )
+                    args[i] = cp.reshape(flat, arg.shape, order="C")
+                    if self.arguments[i].is_numeric:
+                        args[i] = cp.Constant(args[i].value)
+            copies.append(cp.reshape(_cvxpy.applied(self.node, args), self.size, order="C"))
+        return cp.hstack(copies)[position * self.size + entries]
+
+    def _argument(self, i: int, batch: Batch, scenarios: Array, rows: Array) -> cp.Expression:
+        expression = _cvxpy.unbounded(self.arguments[i].expression(batch, scenarios, rows))
+        return _cvxpy.signed_like(expression, _cvxpy.arguments(self.node)[i])
+
+
+class Entrywise(Nonlinear):
+    """An atom that acts on each entry by itself. Its arguments are already broadcast."""
+
+    batches_values = batches_expression = True
+
+    def apply(self, values: list[Array]) -> Array:
+        return _cvxpy.numeric(self.node, values).reshape(values[0].shape)
+
+    def expression(self, batch: Batch, scenarios: Array, entries: Array) -> cp.Expression:
+        args = [self._argument(i, batch, scenarios, entries) for i in range(len(self.arguments))]
+        return _cvxpy.applied(self.node, args)
+
+
+def _sum_largest(values: Array, count: float) -> Array:
+    shares = np.clip(count - np.arange(values.shape[-1]), 0, 1)
+    return -np.sort(-values, axis=-1) @ shares
+
+
+# Each rule reduces the last axis in NumPy, and the first in CVXPY.
+_IN_NUMPY: dict[str, Callable[[cp.Expression, Array], Array]] = {
+    "max": lambda node, a: a.max(axis=-1),
+    "min": lambda node, a: a.min(axis=-1),
+    "prod": lambda node, a: a.prod(axis=-1),
+    "log_sum_exp": lambda node, a: logsumexp(a, axis=-1),
+    "pnorm": lambda node, a: np.linalg.norm(a, float(_cvxpy.setting(node, "p")), axis=-1),
+    "sum_largest": lambda node, a: _sum_largest(a, _cvxpy.setting(node, "k")),
+}
+_IN_CVXPY: dict[str, Callable[[cp.Expression], cp.Expression]] = {
+    "max": lambda a: cp.max(a, axis=0),
+    "min": lambda a: cp.min(a, axis=0),
+    "log_sum_exp": lambda a: cp.log_sum_exp(a, axis=0),
+    "pnorm": lambda a: cp.pnorm(a, 2, axis=0),
+}
+
+
+class Reduction(Nonlinear):
+    """An atom that reduces its argument along an axis, or altogether."""
+
+    batches_values = True
+
+    def __init__(self, node: cp.Expression, arguments: list[Form]) -> None:
+        super().__init__(node, arguments)
+        self._kind = _cvxpy.kind(node)
+        self.members = members(node)
+        euclidean = self._kind != "pnorm" or _cvxpy.setting(node, "p") == 2
+        self.batches_expression = self._kind in _IN_CVXPY and euclidean
+
+    @staticmethod
+    def takes(node: cp.Expression) -> bool:
+        kind = _cvxpy.kind(node)
+        return kind in _IN_NUMPY and (kind != "pnorm" or _cvxpy.setting(node, "p") > 1)
+
+    def apply(self, values: list[Array]) -> Array:
+        return _IN_NUMPY[self._kind](self.node, values[0][:, self.members])
+
+    def expression(self, batch: Batch, scenarios: Array, entries: Array) -> cp.Expression:
+        if not self.batches_expression:
+            return super().expression(batch, scenarios, entries)
+        length = self.members.shape[1]
+        flat = self._argument(0, batch, scenarios.repeat(length), self.members[entries].ravel())
+        columns = cp.reshape(flat, (length, len(entries)), order="F")
+        return _IN_CVXPY[self._kind](columns)
+
+
+class Accumulation(Nonlinear):
+    """A running maximum or product."""
+
+    batches_values = True
+
+    def apply(self, values: list[Array]) -> Array:
+        shape, axis = _cvxpy.arguments(self.node)[0].shape, _cvxpy.setting(self.node, "axis")
+        if axis is None or not shape:
+            shape, axis = (self.size,), 0
+        step = np.maximum if _cvxpy.kind(self.node) == "cummax" else np.multiply
+        running = step.accumulate(values[0].reshape(-1, *shape), axis=axis % len(shape) + 1)
+        return running.reshape(-1, self.size)
+
+
+def members(node: cp.Expression) -> Array:
+    """Return, for each entry of a reduction, the entries of its argument that it reduces."""
+    shape, axis = _cvxpy.arguments(node)[0].shape, _cvxpy.setting(node, "axis")
+    entries = np.arange(math.prod(shape)).reshape(shape)
+    if axis is not None and shape:
+        axes = np.atleast_1d(axis).tolist()
+        entries = np.moveaxis(entries, axes, range(-len(axes), 0))
+    return entries.reshape(node.size, -1)

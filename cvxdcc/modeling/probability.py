@@ -1,0 +1,119 @@
+"""`prob`: the probability of an event, waiting to be compared with a level."""
+
+from typing import Any, NoReturn
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdcc import _cvxpy
+from cvxdcc._display import one_line
+from cvxdcc.errors import UsageError
+from cvxdcc.modeling.atoms import TailAtom
+from cvxdcc.modeling.chance_constraint import ChanceConstraint
+from cvxdcc.modeling.checks import check_curvature, check_random
+
+
+def prob(*event: cp.Constraint, each: bool = False) -> "Probability":
+    """Return the probability of an event, to be compared with a level.
+
+    ``prob(c1, c2) >= p`` asks that all entries of all the inequalities hold together with
+    probability at least `p`, under every distribution of the ball. ``prob(c) <= alpha`` asks that
+    `c` holds with probability at most `alpha`; a tie counts as safe.
+
+    Parameters
+    ----------
+    *event : cvxpy.Constraint
+        Inequalities, written as for one scenario, with a `RandomParameter` in them.
+    each : bool, default False
+        Constrain each entry on its own. The level may then be an array.
+
+    Returns
+    -------
+    object
+        Compare it with a number or a `cp.Parameter` to get a `ChanceConstraint`.
+
+    Examples
+    --------
+    >>> demand = dcc.RandomParameter(np.arange(1, 101))
+    >>> stock = cp.Variable()
+    >>> problem = cp.Problem(cp.Minimize(stock), [dcc.prob(demand <= stock) >= 0.95])
+    >>> print(f"{problem.solve():.2f}")
+    98.00
+    """
+    parts = [c for item in event for c in (item if isinstance(item, list | tuple) else [item])]
+    if not parts:
+        raise UsageError("prob needs an event, as in dcc.prob(demand <= stock) >= 0.95.")
+    excesses = [_excess(part) for part in parts]
+    check_random(excesses, "prob")
+    text = one_line(", ".join(one_line(part.name()) for part in parts), 240)
+    return Probability(excesses, each, f"prob({text}{', each=True' if each else ''})")
+
+
+def _excess(part: Any) -> cp.Expression:
+    excess = _cvxpy.excess(part)
+    if excess is not None:
+        return excess
+    if _cvxpy.is_equality(part):
+        raise UsageError(
+            f"The event {one_line(part)} is an equality, which one decision can hardly meet in "
+            "several scenarios. Use an inequality, or a band: cp.abs(a - b) <= width."
+        )
+    if np.asarray(part, dtype=object).ndim or isinstance(part, bool | np.bool_):
+        raise UsageError(
+            "There is nothing random in this prob(...): the comparison was between plain numbers. "
+            "Wrap the observations in dcc.RandomParameter(data) and compare that."
+        )
+    raise UsageError(
+        f"prob takes inequalities such as demand <= stock, not {one_line(part, 80)}. "
+        "The level goes outside: dcc.prob(demand <= stock) >= 0.95."
+    )
+
+
+class Probability(cp.Constraint):
+    """The result of `prob`. It poses as a constraint only to explain itself when used as one."""
+
+    __array_ufunc__ = None  # makes `array <= prob(...)` come here
+
+    def __init__(self, excesses: list[cp.Expression], each: bool, text: str) -> None:
+        self._excesses, self._each, self._text = excesses, bool(each), text
+
+    def __ge__(self, level: Any) -> ChanceConstraint:
+        return self._constrain(self._excesses, level, ">=")
+
+    def __le__(self, level: Any) -> ChanceConstraint:
+        if not self._each and sum(excess.size for excess in self._excesses) > 1:
+            raise UsageError(
+                f"{self} <= alpha needs a single inequality or each=True: that at least one of "
+                "several entries fails is not convex. To keep all entries safe together, write "
+                "the safe event: dcc.prob(safe) >= 1 - alpha."
+            )
+        return self._constrain([-excess for excess in self._excesses], level, "<=")
+
+    def _constrain(self, losses: list[cp.Expression], level: Any, sign: str) -> ChanceConstraint:
+        for loss in losses:
+            check_curvature(loss, "prob")
+        tree = losses[0]
+        if len(losses) > 1:
+            tree = cp.hstack([cp.reshape(loss, loss.size, order="C") for loss in losses])
+        atom = TailAtom(
+            tree, level, quantile=True, joint=not self._each, complement=sign == ">=", check=True
+        )
+        return ChanceConstraint._of(atom, f"{self} {sign} {one_line(atom.risk.given, 60)}")
+
+    def _not_compared(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise UsageError(
+            f"{self} must stand on the left of a comparison with >= or <=, as in "
+            f"{self} >= 0.95. It cannot be an objective or part of a sum; to optimise a quantile, "
+            "use dcc.value_at_risk."
+        )
+
+    args = residual = property(_not_compared)
+    is_dcp = is_dgp = __array__ = __float__ = __bool__ = _not_compared
+    __gt__ = __lt__ = __eq__ = __neg__ = __add__ = __radd__ = _not_compared
+    __sub__ = __rsub__ = __mul__ = __rmul__ = _not_compared
+    __hash__ = object.__hash__
+
+    def __repr__(self) -> str:
+        return self._text
+
+    __str__ = __repr__

@@ -1,0 +1,188 @@
+"""The random quantity that stands in a user's expressions."""
+
+import itertools
+from typing import Any, NoReturn
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdcc import _cvxpy
+from cvxdcc._arguments import Array, Seed, generator, whole_number
+from cvxdcc._display import html_card, listing, number
+from cvxdcc.ambiguity.ball import Ball
+from cvxdcc.data.distributions import DEFAULT_DRAWS, draw, is_distribution
+from cvxdcc.data.observations import read_observations
+from cvxdcc.data.weights import read_weights
+from cvxdcc.errors import InputError, LabelError, NoValueError, UsageError
+
+_serial = itertools.count(1)
+
+CHAINED = (
+    "A comparison cannot be chained or used as True or False. Write the sides separately: "
+    "dcc.prob(low <= xi, xi <= high) >= 0.95."
+)
+
+
+class RandomParameter(cp.Parameter):
+    """A random quantity, known through observations or a distribution.
+
+    Write expressions with it as for one scenario, inside `prob`, `value_at_risk`, `cvar` or
+    `expectation`.
+
+    Parameters
+    ----------
+    data : array_like, Series, DataFrame or distribution
+        Observations along the first axis, so that ``(N,)``, ``(N, d)`` and ``(N, m, n)`` give a
+        scalar, a vector and a matrix. A float array is shared, not copied: do not change it
+        afterwards. Or a `Histogram`, a `KernelDensity` or a frozen `scipy.stats` distribution.
+    ambiguity : ball, optional
+        The distributions to guard against, such as ``KL(0.01)``. Without it α′ = α.
+    weights : array_like or Series, optional
+        A probability or a count for each observation. A Series is matched by its index.
+    draws : int, default 10000
+        How many scenarios to draw from a distribution.
+    rng : int or numpy.random.Generator, optional
+        The source of those draws.
+    name : str, optional
+        Shown in expressions and messages.
+
+    Examples
+    --------
+    >>> history = pd.DataFrame({"fish": [6, 8, 5], "lamb": [50, 37, 41]})
+    >>> demand = dcc.RandomParameter(history, ambiguity=dcc.KL(0.01), name="demand")
+    >>> demand
+    RandomParameter(demand, shape (2,), 3 scenarios, KL(0.01))
+    >>> print(demand["lamb"])
+    demand[1]
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        *,
+        ambiguity: Ball | None = None,
+        weights: Any = None,
+        draws: int | None = None,
+        rng: Seed = None,
+        name: str | None = None,
+    ) -> None:
+        if not (ambiguity is None or isinstance(ambiguity, Ball)):
+            raise UsageError(
+                f"ambiguity must be a ball with a radius, such as dcc.KL(0.01), not {ambiguity!r}."
+            )
+        self._ambiguity = ambiguity
+        self._distribution = data if is_distribution(data) else None
+        self._stream: str | None = None  # the generator's state before the draws
+        if self._distribution is not None:
+            if weights is not None:
+                raise InputError("Draws from a distribution weigh the same. Leave out weights=.")
+            count = whole_number(DEFAULT_DRAWS if draws is None else draws, "draws", least=1)
+            source = generator(rng)
+            self._stream = repr(source.bit_generator.state)
+            data = draw(data, count, source)
+        elif draws is not None or rng is not None:
+            raise InputError(
+                "draws= and rng= apply to a distribution, and these data are observations. Leave "
+                "them out, or wrap the data in dcc.Histogram or dcc.KernelDensity."
+            )
+        self._observations = read_observations(data)
+        self._weights = read_weights(weights, self._observations)
+        nonneg = self._observations.low >= 0
+        super().__init__(
+            self._observations.values.shape[1:],
+            name=f"xi{next(_serial)}" if name is None else str(name),
+            nonneg=nonneg,
+            nonpos=not nonneg and self._observations.high <= 0,
+        )
+
+    @property
+    def scenarios(self) -> Array:
+        """The scenarios along the first axis, as a read-only array."""
+        return self._observations.values
+
+    @property
+    def weights(self) -> Array:
+        """The probability of each scenario, as a read-only array."""
+        return self._weights
+
+    @property
+    def ambiguity(self) -> Ball | None:
+        """The ball of distributions, if there is one."""
+        return self._ambiguity
+
+    @property
+    def value(self) -> None:
+        """Always None: a random parameter has scenarios, not a value."""
+        if _cvxpy.asked_by_solve():
+            raise stray(self)
+
+    @value.setter
+    def value(self, value: Any) -> None:
+        if value is not None:
+            raise UsageError(
+                f"{self} is random and takes no value. For new data make a new RandomParameter, "
+                "or pass them to dcc.validate."
+            )
+
+    def __getitem__(self, key: Any) -> cp.Expression:
+        """Pick entries by position, as in NumPy, or by column label."""
+        if isinstance(key, list) and key and all(isinstance(item, str) for item in key):
+            key = [self._position(label) for label in key]
+        elif isinstance(key, str):
+            key = self._position(key)
+        return super().__getitem__(key)
+
+    def _position(self, label: str) -> int:
+        columns = self._observations.columns
+        if columns is None:
+            raise LabelError(f"{self} has no column labels. Make it from a DataFrame.")
+        positions = [position for position, name in enumerate(columns) if name == label]
+        if len(positions) != 1:
+            fault = "several columns" if positions else "no column"
+            raise LabelError(f"{self} has {fault} {label!r}. Its columns are {listing(columns)}.")
+        return positions[0]
+
+    def __le__(self, other: Any) -> cp.Constraint:
+        return _Comparison(self, self.cast_to_const(other))
+
+    def __ge__(self, other: Any) -> cp.Constraint:
+        return _Comparison(self.cast_to_const(other), self)
+
+    def __repr__(self) -> str:
+        ball = "" if self._ambiguity is None else f", {self._ambiguity}"
+        count = len(self._weights)
+        return f"RandomParameter({self}, shape {self.shape}, {count:,} scenarios{ball})"
+
+    def _repr_html_(self) -> str:
+        seen = self._observations
+        equal = np.ptp(self._weights) == 0
+        rows = [
+            ("shape", str(self.shape)),
+            ("scenarios", f"{len(self._weights):,}, {'equally likely' if equal else 'weighted'}"),
+            ("values", number([seen.low, seen.high])),
+            ("ambiguity", str(self._ambiguity or "none")),
+        ]
+        if seen.columns is not None:
+            rows.insert(1, ("columns", listing(seen.columns)))
+        return html_card(f"Random parameter {self}", rows)
+
+
+class _Comparison(_cvxpy.Inequality):
+    """An inequality that explains why `low <= xi <= high` cannot work."""
+
+    def __bool__(self) -> NoReturn:
+        raise UsageError(CHAINED)
+
+
+def random_parameters(node: Any) -> list[RandomParameter]:
+    """Return the random parameters of an expression or problem that no atom has taken."""
+    return [p for p in node.parameters() if isinstance(p, RandomParameter)]
+
+
+def stray(parameter: RandomParameter) -> NoValueError:
+    """Return the error for a random parameter outside any atom."""
+    return NoValueError(
+        f"The random parameter {parameter} stands outside any atom, where it has no value. Put "
+        "the constraint inside dcc.prob(...) >= 0.95, or the expression inside dcc.expectation, "
+        "dcc.cvar or dcc.value_at_risk."
+    )

@@ -1,0 +1,52 @@
+"""Copying a problem with some of its leaves replaced, inside the atoms too."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import cvxpy as cp
+
+from cvxdcc import _cvxpy
+from cvxdcc.errors import UsageError
+from cvxdcc.modeling.atoms import RiskAtom, risk_atoms
+from cvxdcc.modeling.chance_constraint import ChanceConstraint
+from cvxdcc.modeling.random_parameter import RandomParameter, random_parameters
+
+
+def parts(problem: cp.Problem) -> list[Any]:
+    """Return a problem's objective expression and constraints."""
+    if not isinstance(problem, cp.Problem):
+        raise UsageError(
+            f"A cp.Problem is needed, not {type(problem).__name__}. "
+            "Make one with cp.Problem(objective, constraints)."
+        )
+    return [problem.objective.expr, *problem.constraints]
+
+
+def chance_constraints(problem: cp.Problem) -> list[ChanceConstraint]:
+    return [part for part in parts(problem) if isinstance(part, ChanceConstraint)]
+
+
+def all_random_parameters(problem: cp.Problem) -> list[RandomParameter]:
+    """Return the random parameters inside a problem's atoms."""
+    trees = [atom.tree for atom in risk_atoms(*parts(problem))]
+    return list({p.id: p for tree in trees for p in random_parameters(tree)}.values())
+
+
+def with_leaves(problem: cp.Problem, leaves: Mapping[int, cp.Expression]) -> cp.Problem:
+    """Return the same problem with leaves replaced by id. Its atoms repeat no warnings."""
+    done: dict[int, Any] = {}
+
+    def rule(node: Any) -> Any:
+        if isinstance(node, ChanceConstraint):
+            return node._with_atom(_cvxpy.rewrite(node._atom, rule, done))
+        if isinstance(node, RiskAtom):
+            return node.with_tree(_cvxpy.rewrite(node.tree, rule, done))
+        return leaves.get(node.id) if isinstance(node, cp.Variable | cp.Parameter) else None
+
+    return mapped(problem, lambda part: _cvxpy.rewrite(part, rule, done))
+
+
+def mapped(problem: cp.Problem, function: Callable[[Any], Any]) -> cp.Problem:
+    """Apply a function to the objective's expression and to each constraint."""
+    objective, *constraints = map(function, parts(problem))
+    return cp.Problem(type(problem.objective)(objective), constraints)

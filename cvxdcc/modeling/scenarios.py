@@ -1,0 +1,158 @@
+"""The rows of several random parameters, paired, and the batches in which they are read."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from cvxdcc._arguments import Array
+from cvxdcc.data.distributions import normal_moments
+from cvxdcc.data.observations import blocks
+from cvxdcc.errors import InputError, warn
+from cvxdcc.modeling.random_parameter import RandomParameter
+
+_PROBE = 1024
+
+
+class Feature(Protocol):
+    """Numbers that depend on the scenario: `evaluate` gives one row of `size` for each."""
+
+    @property
+    def size(self) -> int: ...
+
+    def evaluate(self, batch: "Batch") -> Array: ...
+
+
+@dataclass
+class Batch:
+    """Some scenarios, with what has been computed on them so far.
+
+    `shared` holds the values that do not depend on the scenario, and may serve many batches.
+    """
+
+    count: int
+    tables: dict[int, Array]
+    shared: dict[Any, Any] = field(default_factory=dict)
+    known: dict[Feature, Array] = field(default_factory=dict)
+
+    def joined(self) -> Array:
+        """Return all parameters side by side."""
+        return np.hstack(list(self.tables.values()))
+
+    def __getitem__(self, feature: Feature) -> Array:
+        if feature not in self.known:
+            self.known[feature] = feature.evaluate(self)
+        return self.known[feature]
+
+
+@dataclass(frozen=True, eq=False)
+class Scenarios:
+    """Paired rows, by parameter id. Every weight is positive; `rows` says which rows those are."""
+
+    tables: dict[int, Array]
+    weights: Array
+    rows: Array | slice
+    normals: tuple[tuple[Array, Array], ...] = ()  # exact moments, if all are SciPy normals
+
+    @classmethod
+    def paired(cls, parameters: Sequence[RandomParameter]) -> "Scenarios":
+        """Pair the parameters row by row, leaving out rows of no weight."""
+        weights = parameters[0].weights
+        rows: Array | slice = slice(None) if weights.min() > 0 else np.flatnonzero(weights)
+        moments = [normal_moments(p._distribution) for p in parameters]
+        normals = tuple(filter(None, moments)) if all(moments) else ()
+        return cls({p.id: p.scenarios[rows] for p in parameters}, weights[rows], rows, normals)
+
+    @classmethod
+    def equally_likely(cls, tables: dict[int, Array]) -> "Scenarios":
+        count = len(next(iter(tables.values())))
+        return cls(tables, np.broadcast_to(1 / count, count), slice(None))
+
+    @property
+    def count(self) -> int:
+        return len(self.weights)
+
+    @property
+    def width(self) -> int:
+        return sum(table[0].size for table in self.tables.values())
+
+    def batch(self, index: Array | slice, shared: dict[Any, Any] | None = None) -> Batch:
+        count = len(self.weights[index])
+        tables = {
+            key: np.asarray(table[index], dtype=float).reshape(count, table[0].size)
+            for key, table in self.tables.items()
+        }
+        return Batch(count, tables, {} if shared is None else shared)
+
+    def probe(self) -> Batch:
+        """Return enough scenarios to judge sizes by, spread over all the rows."""
+        return self.batch(scattered(self.count, _PROBE))
+
+    def merged(self) -> "Scenarios":
+        """Join equal rows and add their weights, where a probe shows that many are equal."""
+        direction = np.cos(np.arange(1.0, self.width + 1))
+
+        def fingerprints(batch: Batch) -> Array:
+            return (batch.joined() * direction).sum(axis=1)
+
+        probe = self.probe()
+        if len(np.unique(fingerprints(probe))) > 0.9 * probe.count:
+            return self
+        parts = list(blocks(self.count, self.width))
+        prints = np.concatenate([fingerprints(self.batch(part)) for part in parts])
+        _, first, kind = np.unique(prints, return_index=True, return_inverse=True)
+        for part in parts:
+            if not np.array_equal(
+                self.batch(part).joined(), self.batch(first[kind[part]]).joined()
+            ):
+                return self  # two different rows share a fingerprint
+        return replace(self.subset(first), weights=np.bincount(kind, self.weights))
+
+    def subset(self, index: Array) -> "Scenarios":
+        tables = {key: table[index] for key, table in self.tables.items()}
+        return Scenarios(tables, self.weights[index] / self.weights[index].sum(), index)
+
+
+def scattered(count: int, wanted: int) -> Array:
+    """Pick a row from each of `wanted` equal runs, so that neither order nor period misleads."""
+    if count <= wanted:
+        return np.arange(count)
+    edges = np.arange(wanted + 1) * count // wanted
+    golden = np.arange(wanted) * 0.6180339887498949 % 1
+    return edges[:-1] + (golden * np.diff(edges)).astype(int)
+
+
+def check_pairing(parameters: Sequence[RandomParameter]) -> None:
+    """Refuse parameters whose rows cannot be taken together as scenarios."""
+    first = parameters[0]
+    for position, other in enumerate(parameters[1:], start=1):
+        pair = f"{first} and {other} are paired row by row in one event, but"
+        if len(first.weights) != len(other.weights):
+            raise InputError(
+                f"{pair} have {len(first.weights):,} and {len(other.weights):,} scenarios. "
+                "Give them the same rows, or the same number of draws."
+            )
+        if not np.allclose(first.weights, other.weights, rtol=1e-9, atol=0):
+            raise InputError(f"{pair} their weights differ. Give both the same weights.")
+        if first.ambiguity != other.ambiguity:
+            raise InputError(
+                f"{pair} their ambiguity differs ({first.ambiguity} and {other.ambiguity}). "
+                "The ball is around their joint distribution, so give both the same one."
+            )
+        for earlier in parameters[:position]:
+            _warn_of_accidents(earlier, other)
+
+
+def _warn_of_accidents(first: RandomParameter, second: RandomParameter) -> None:
+    if first._stream is not None and first._stream == second._stream:
+        warn(
+            f"{first} and {second} were drawn with the same seed, so their scenarios may be "
+            "perfectly correlated. Use different seeds, or pass one numpy Generator to both."
+        )
+    a, b = first._observations.index, second._observations.index
+    if a is not None and b is not None and not a.equals(b) and set(a) == set(b):
+        warn(
+            f"{first} and {second} have the same row labels in different orders, and rows are "
+            "paired by position. Sort both by their index first."
+        )
