@@ -1,0 +1,1 @@
+"""Scripts that measure the speed and quality of cvxdcc. Run each with `python -m`."""

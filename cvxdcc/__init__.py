@@ -1,0 +1,54 @@
+"""Data-driven chance constraints for CVXPY."""
+
+from cvxdcc.ambiguity.custom import PhiDivergence
+from cvxdcc.ambiguity.divergences import (
+    KL,
+    Burg,
+    ChiSquared,
+    CressieRead,
+    Hellinger,
+    JDivergence,
+    NeymanChiSquared,
+    Variation,
+)
+from cvxdcc.ambiguity.sample_size import histogram_radius, samples_needed, value_of_data
+from cvxdcc.data.histogram import Histogram
+from cvxdcc.data.kernel import KernelDensity
+from cvxdcc.errors import DccError, DccWarning
+from cvxdcc.methods.result import Result
+from cvxdcc.methods.solve import solve
+from cvxdcc.methods.transform import transform
+from cvxdcc.modeling.atoms import cvar, expectation, value_at_risk
+from cvxdcc.modeling.chance_constraint import ChanceConstraint
+from cvxdcc.modeling.probability import prob
+from cvxdcc.modeling.random_parameter import RandomParameter
+from cvxdcc.modeling.report import RiskReport
+
+__all__ = [
+    "KL",
+    "Burg",
+    "ChanceConstraint",
+    "ChiSquared",
+    "CressieRead",
+    "DccError",
+    "DccWarning",
+    "Hellinger",
+    "Histogram",
+    "JDivergence",
+    "KernelDensity",
+    "NeymanChiSquared",
+    "PhiDivergence",
+    "RandomParameter",
+    "Result",
+    "RiskReport",
+    "Variation",
+    "cvar",
+    "expectation",
+    "histogram_radius",
+    "prob",
+    "samples_needed",
+    "solve",
+    "transform",
+    "value_at_risk",
+    "value_of_data",
+]

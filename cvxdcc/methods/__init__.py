@@ -1,0 +1,1 @@
+"""The ways to solve a chance constraint, and the machinery that they share."""

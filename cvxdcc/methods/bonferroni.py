@@ -1,0 +1,12 @@
+"""Bonferroni: give each of the m rows α′/m, so that together they fail with at most α′.
+
+It is α′ that is split, not α: the ball acts on the joint event once.
+"""
+
+from cvxdcc.methods.limit import Limit
+
+
+def restrict(limit: Limit) -> list[Limit]:
+    rows = limit.loss.size
+    share = limit.level.map(lambda level: level / rows)
+    return [Limit(limit.loss.rows([row]), share) for row in range(rows)]

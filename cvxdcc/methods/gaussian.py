@@ -1,0 +1,52 @@
+"""Gaussian: take ξ to be normal, so that a row holds if mean + Φ⁻¹(1 − α′)·deviation ≤ 0.
+
+The moments are exact for a SciPy normal, and otherwise fitted. α′ is split over the rows.
+"""
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+from scipy.special import ndtri
+
+from cvxdcc.errors import InputError
+from cvxdcc.methods.limit import Limit
+from cvxdcc.modeling.loss import Loss, all_pairs
+from cvxdcc.modeling.moments import is_affine_in_data, principal_scenarios
+
+
+def restrict(limit: Limit) -> list[cp.Constraint]:
+    loss = limit.loss
+    if not is_affine_in_data(loss.form):
+        raise InputError(
+            "method='gaussian' needs an event that is affine in the random parameters, since only "
+            "then is the loss normal. Use method='cvar' or 'refine'."
+        )
+    quantile = limit.level.map(lambda level: _quantile(level / loss.size)).expression()
+    # Scenario 0 is the mean; the others lie one standard deviation along each principal axis.
+    loss = loss.on(principal_scenarios(loss.scenarios))
+    mean = loss.expression(*all_pairs(1, loss.size))
+    return [mean + cp.multiply(quantile, _deviation(loss)) <= 0]
+
+
+def _quantile(level: float) -> float:
+    if level == 0:
+        raise InputError(
+            "α′ is 0, and a normal distribution has no bound. Shrink the radius or raise α."
+        )
+    return -ndtri(min(level, 0.5))  # beyond 1/2 the exact constraint is not convex
+
+
+def _deviation(loss: Loss) -> cp.Expression:
+    axes, form = loss.count - 1, loss.form.random_part()
+    from_mean = sparse.hstack([-np.ones((axes, 1)), sparse.eye_array(axes)])
+    mix = sparse.kron(from_mean, sparse.eye_array(loss.size), "csr")
+    steps = form.expression(
+        loss.scenarios.batch(slice(None)), *all_pairs(loss.count, loss.size), mix
+    )
+    if not steps.is_affine():
+        raise InputError(
+            "method='gaussian' cannot take a random parameter times a nonlinear term: a normal "
+            "one is negative at times, and the event is then not convex. Use method='cvar'."
+        )
+    deviation = cp.norm(cp.reshape(steps, (loss.size, axes), order="F"), 2, axis=1)
+    return deviation if form.shared() else cp.Constant(deviation.value)

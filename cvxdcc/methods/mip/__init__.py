@@ -1,0 +1,1 @@
+"""The exact back end: a binary for each scenario that may be given up."""

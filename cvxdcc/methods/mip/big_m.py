@@ -1,0 +1,139 @@
+"""Proving, for each scenario and row, a constant M that its loss cannot exceed at an optimum."""
+
+from collections.abc import Sequence
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from cvxdcc._arguments import Array
+from cvxdcc._display import one_line
+from cvxdcc.data import tail
+from cvxdcc.data.observations import blocks
+from cvxdcc.methods.mip.intervals import Intervals
+from cvxdcc.methods.mip.region import Empty, Region
+from cvxdcc.methods.mip.rows import Rows
+from cvxdcc.methods.session import Session
+
+_MOST_PRODUCTS = 3e7  # scenarios × rivals × unknowns, for the quantile rule
+_MOST_PROGRAMS = 20_000
+CFG = dict(sweeps=3, pair=True, most=2000)
+
+
+class BigM:
+    """Tightens constants in stages, each of which is valid by itself."""
+
+    def __init__(
+        self, session: Session, limits: Sequence[Rows], known: Sequence[cp.Constraint]
+    ) -> None:
+        """`known` holds at some optimum, such as a cut at a feasible objective value."""
+        self._session = session
+        self._intervals = Intervals([rows.general.form for rows in limits])
+        self._region = Region(session, self._intervals.unknowns, known)
+        for rows in limits:
+            self._region.close_by_quantile(rows)
+
+    def constants(self, rows: Rows) -> Array:
+        """Return M, one row a scenario. It is infinite where no bound could be proven."""
+        loss, box = rows.general, self._region.box
+        parts = blocks(loss.count, loss.scenarios.width + loss.size * len(box[0]))
+        batches = (loss.scenarios.batch(part) for part in parts)
+        most = np.vstack([self._intervals.upper(loss.form, batch, box) for batch in batches])
+        table = self._region.table(rows)
+        if table is None:
+            return most
+        if CFG["pair"]:
+            self._quantile_rule(most, table.reshape(*most.shape, -1), rows)
+        flat = most.reshape(-1)
+        if np.count_nonzero(flat > 0) <= _MOST_PROGRAMS:
+            for entry in np.flatnonzero(flat > 0):
+                if self._session.out_of_time:
+                    return most
+                bound = self._region.polytope.maximum(table[entry, :-1]) + table[entry, -1]
+                flat[entry] = min(flat[entry], bound)
+        if np.isfinite(flat).all() and np.count_nonzero(flat > 0) <= CFG["most"]:
+            self._own_relaxation(flat, table, rows)
+        return most
+
+    def open_terms(self) -> str:
+        """Name what could not be bounded, for an error message."""
+        low, high = self._region.box
+        names = [
+            f"{one_line(source.node, 60)} ({side})"
+            for source, place in self._intervals.unknowns.places.items()
+            for side, bounds in (("below", low), ("above", high))
+            if np.isinf(bounds[place]).any()
+        ]
+        return ", ".join(names)
+
+    def _quantile_rule(self, most: Array, table: Array, rows: Rows) -> None:
+        """Bound each loss where another scenario holds. Scenarios past the level must hold."""
+        low, high = np.clip(self._region.box, -1e30, 1e30)
+        count, size, width = table.shape
+        rivals = min(
+            int(_MOST_PRODUCTS / (count * size * width)), count, 4 * rows.most_given_up + 50
+        )
+        if rivals <= rows.most_given_up:
+            return
+        middle = np.append(
+            np.clip(0, low, high) if np.ptp([low, high]) > 1e29 else (low + high) / 2, 1
+        )
+        for row in range(size):
+            hardest = tail.largest(table[:, row] @ middle, rivals)
+            for part in blocks(count, 8 * rivals * width):
+                if self._session.out_of_time:
+                    return
+                bounds = _given_rival(table[part, row], table[hardest, row], low, high)
+                order = np.argsort(bounds, axis=1)
+                past = np.cumsum(rows.weights[hardest][order], axis=1) > tail.allowance(rows.level)
+                rule = np.where(past, np.take_along_axis(bounds, order, axis=1), np.inf).min(axis=1)
+                most[part, row] = np.minimum(most[part, row], np.where(rule < 1e20, rule, np.inf))
+
+    def _own_relaxation(self, most: Array, table: Array, rows: Rows) -> None:
+        """Maximise each loss over the program's linear relaxation, which each gain tightens."""
+        polytope, entries = self._region.new_polytope(), np.flatnonzero(most > 0)
+        polytope.confine(*self._region.box)
+        z = polytope.add_columns(rows.count, 0.0, 1.0)
+        columns = z[entries // rows.general.size]
+        shape = (len(entries), z[-1] + 1)
+        switches = sparse.csr_array((-most[entries], (np.arange(len(entries)), columns)), shape)
+        numbers = polytope.add_rows(table[entries], switches)
+        unit = rows.weights.max()
+        equal = np.ptp(rows.weights) == 0
+        budget = np.zeros((1, table.shape[1]))
+        budget[0, -1] = -(rows.most_given_up if equal else tail.allowance(rows.level) / unit)
+        polytope.add_rows(
+            budget, sparse.csr_array((rows.weights / unit, (0 * z, z)), (1, shape[1]))
+        )
+        for _ in range(CFG["sweeps"]):
+            before = np.maximum(most, 0).sum()
+            for entry, number, column in zip(entries, numbers, columns, strict=True):
+                if self._session.out_of_time:
+                    return
+                if most[entry] > 0:
+                    bound = polytope.maximum(table[entry, :-1]) + table[entry, -1]
+                    if bound == -np.inf:
+                        raise Empty
+                    most[entry] = min(most[entry], bound + 1e-6 * most[entry])
+                    polytope.set_coefficient(number, column, -max(most[entry], 0.0))
+            if np.maximum(most, 0).sum() > 0.85 * before:
+                return
+
+
+def _given_rival(own: Array, rivals: Array, low: Array, high: Array) -> Array:
+    """Bound each own row over the part of the box where each rival row is at most 0.
+
+    For any μ ≥ 0, the most of own − μ·rival over the box is such a bound. Bisect for a good μ.
+    """
+    best = np.full((len(own), len(rivals)), np.inf)
+    log_mu, step = np.zeros(best.shape), 1.0
+    for _ in range(7):
+        combined = own[:, None] - np.exp(log_mu)[..., None] * rivals
+        corner = np.where(combined[..., :-1] > 0, high, low)
+        best = np.minimum(
+            best, np.einsum("ijk,ijk->ij", combined[..., :-1], corner) + combined[..., -1]
+        )
+        rival = np.einsum("jk,ijk->ij", rivals[:, :-1], corner) + rivals[:, -1]
+        log_mu += np.where(rival > 0, step, -step)
+        step /= 2
+    return best

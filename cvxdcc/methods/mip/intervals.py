@@ -1,0 +1,95 @@
+"""Bounding a loss over a box, by interval arithmetic."""
+
+import itertools
+
+import numpy as np
+from scipy import sparse
+
+from cvxdcc import _cvxpy
+from cvxdcc._arguments import Array
+from cvxdcc.modeling.compiler import Compiler
+from cvxdcc.modeling.form import Form, Shared
+from cvxdcc.modeling.linear import Unknowns
+from cvxdcc.modeling.nonlinear import Entrywise, Nonlinear
+from cvxdcc.modeling.scenarios import Batch
+
+Interval = tuple[Array, Array]
+
+
+class Intervals:
+    """Bounds on forms, from bounds on the affine expressions inside them: the `unknowns`."""
+
+    def __init__(self, forms: list[Form]) -> None:
+        compiler = Compiler(affine_sources=True)
+        curved = [s for form in forms for s in form.shared() if not s.node.is_affine()]
+        self._opened = {source: compiler.form(source.node) for source in curved}
+        self.unknowns = Unknowns([*forms, *self._opened.values()], leaving_out=self._opened)
+
+    def upper(self, form: Form, batch: Batch, box: Interval) -> Array:
+        """Return the most that each entry can be in each scenario."""
+        with np.errstate(all="ignore"):
+            return self._form(form, batch, box)[1]
+
+    def _form(self, form: Form, batch: Batch, box: Interval) -> Interval:
+        low, high = np.zeros((2, batch.count, form.size))
+        for term in form.terms:
+            factor = np.broadcast_to(term.coefficient, (batch.count, len(term.row)))
+            if term.feature is not None:
+                factor = factor * batch[term.feature][:, term.p]
+            ends = [factor, factor]
+            if term.source is not None:
+                sides = self._source(term.source, batch, box)
+                ends = [np.where(factor == 0, 0.0, factor * side[:, term.c]) for side in sides]
+            products = np.arange(len(term.row))
+            adder = sparse.csr_array(
+                (1.0 + 0 * products, (products, term.row)), (len(products), form.size)
+            )
+            low += np.minimum(*ends) @ adder
+            high += np.maximum(*ends) @ adder
+        return np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
+
+    def _source(self, source: object, batch: Batch, box: Interval) -> Interval:
+        if isinstance(source, Nonlinear):
+            return _atom(source, [self._form(form, batch, box) for form in source.arguments])
+        assert isinstance(source, Shared)
+        if source in self._opened:
+            order = np.arange(source.size).reshape(source.node.shape).ravel(order="F")
+            low, high = self._form(self._opened[source], Batch(1, {}), box)
+            return low[:, order], high[:, order]
+        low, high = np.zeros((2, 1, source.size))
+        entries, place = self.unknowns.entries[source], self.unknowns.places[source]
+        low[0, entries], high[0, entries] = box[0][place], box[1][place]
+        return low, high
+
+
+def _atom(atom: Nonlinear, arguments: list[Interval]) -> Interval:
+    """Bound a convex atom above, or a concave one below, and the other side by its sign."""
+    node, count = atom.node, len(arguments[0][0])
+    low = np.full((count, atom.size), 0.0 if node.is_nonneg() else -np.inf)
+    high = np.full((count, atom.size), 0.0 if node.is_nonpos() else np.inf)
+    convex, concave = _cvxpy.curves(node)
+    if convex:
+        high = np.minimum(high, _extreme(atom, arguments, 1))
+    if concave:
+        low = np.maximum(low, -_extreme(atom, arguments, -1))
+    return low, high
+
+
+def _extreme(atom: Nonlinear, arguments: list[Interval], sign: int) -> Array:
+    """Return the most that sign · atom can be. That is convex, so it peaks at a vertex."""
+    choices = []
+    for position, (low, high) in enumerate(arguments):
+        rises, falls = _cvxpy.slopes(atom.node, position)[::sign]
+        if rises or falls or np.array_equal(low, high):
+            choices.append([high if rises else low])
+        elif isinstance(atom, Entrywise):
+            choices.append([low, high])
+        elif _cvxpy.kind(atom.node) in ("pnorm", "quad_over_lin"):
+            choices.append([np.maximum(-low, high)])
+        elif np.isfinite(high - low).all():  # the vertices of a cross-polytope around the box
+            steps = np.vstack([np.eye(low.shape[1]), -np.eye(low.shape[1])]) * low.shape[1]
+            choices.append([(low + high) / 2 + step * (high - low) / 2 for step in steps])
+        else:
+            return np.full((len(low), atom.size), np.inf)
+    values = np.array([sign * atom.apply(list(corner)) for corner in itertools.product(*choices)])
+    return np.where(np.isnan(values), np.inf, values).max(axis=0)

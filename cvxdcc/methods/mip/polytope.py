@@ -1,0 +1,89 @@
+"""Many linear programs over one polytope, each started from the last one's basis.
+
+This goes to HiGHS directly: through CVXPY each would take a hundred times as long.
+"""
+
+from collections.abc import Sequence
+
+import cvxpy as cp
+import highspy
+import numpy as np
+from scipy import sparse
+
+from cvxdcc._arguments import Array
+
+_STATUS = highspy.HighsModelStatus
+
+
+class Polytope:
+    """The linear rows of some constraints, as a set of the vector y. Cones are left out."""
+
+    def __init__(self, y: cp.Expression, constraints: Sequence[cp.Constraint]) -> None:
+        # An objective with the costs 1, 2, … shows which columns the copy of y has been given.
+        copy, self._size = cp.Variable(y.size), y.size
+        problem = cp.Problem(
+            cp.Minimize(np.arange(1, y.size + 1) @ copy), [copy == y, *constraints]
+        )
+        data = problem.get_problem_data(cp.SCS, ignore_dpp=True)[0]
+        equalities, linear = data["dims"].zero, data["dims"].zero + data["dims"].nonneg
+        self.is_exact = linear == len(data["b"])
+        self._y = np.argsort(data["c"])[-y.size :].astype(np.int32)
+        self._highs = highspy.Highs()
+        for option, value in {
+            "output_flag": False,
+            "presolve": "off",
+            "simplex_strategy": 4,
+        }.items():
+            self._highs.setOptionValue(option, value)
+        self._highs.changeObjectiveSense(highspy.ObjSense.kMaximize)
+        self.add_columns(len(data["c"]), -np.inf, np.inf)
+        upper = data["b"][:linear]
+        lower = np.where(np.arange(linear) < equalities, upper, -np.inf)
+        self._add_rows(sparse.csr_array(data["A"])[:linear], lower, upper)
+        self.iterations = 0
+
+    def add_columns(self, count: int, low: float, high: float) -> Array:
+        start = self._highs.getNumCol()
+        self._highs.addVars(count, np.full(count, low), np.full(count, high))
+        return np.arange(start, start + count)
+
+    def add_rows(self, table: Array, others: sparse.csr_array | None = None) -> Array:
+        """Add a·y + b + others·(all columns) ≤ 0 for each row [a, b], and return their numbers."""
+        own, shape = sparse.coo_array(table[:, :-1]), (len(table), self._highs.getNumCol())
+        matrix = sparse.csr_array((own.data, (own.row, self._y[own.col])), shape)
+        matrix = matrix if others is None else matrix + others
+        return self._add_rows(matrix, np.full(len(table), -np.inf), -table[:, -1])
+
+    def _add_rows(self, matrix: sparse.csr_array, lower: Array, upper: Array) -> Array:
+        start = self._highs.getNumRow()
+        layout = (matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data)
+        self._highs.addRows(len(upper), lower, upper, matrix.nnz, *layout)
+        return np.arange(start, start + len(upper))
+
+    def set_upper(self, rows: Array, upper: Array) -> None:
+        for row, value in zip(rows.tolist(), upper.tolist(), strict=True):
+            self._highs.changeRowBounds(row, -np.inf, value)
+
+    def set_coefficient(self, row: int, column: int, value: float) -> None:
+        self._highs.changeCoeff(int(row), int(column), value)
+
+    def remove(self, rows: Array) -> None:
+        self._highs.deleteRows(len(rows), rows.astype(np.int32))
+
+    def confine(self, low: Array, high: Array) -> None:
+        self._highs.changeColsBounds(self._size, self._y, low, high)
+
+    def maximum(self, direction: Array) -> float:
+        """Return the most of direction·y: −∞ if the polytope is empty, ∞ if that is unknown."""
+        size = np.abs(direction).max() or 1.0
+        self._highs.changeColsCost(self._size, self._y, direction / size)
+        self._highs.run()
+        info, status = self._highs.getInfo(), self._highs.getModelStatus()
+        self.iterations += info.simplex_iteration_count
+        if status == _STATUS.kOptimal:
+            return float(info.objective_function_value * size)
+        return -np.inf if status == _STATUS.kInfeasible else np.inf
+
+    def binds(self, rows: Array) -> Array:
+        """Tell which of these rows the last maximum rests on."""
+        return np.abs(np.asarray(self._highs.getSolution().row_dual)[rows]) > 1e-11

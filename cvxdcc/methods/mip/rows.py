@@ -1,0 +1,94 @@
+"""Sorting a chance limit's rows by what the exact program needs for them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cvxdcc import _cvxpy
+from cvxdcc._arguments import Array
+from cvxdcc.data import tail
+from cvxdcc.methods.limit import Limit
+from cvxdcc.modeling.form import Form, Term
+from cvxdcc.modeling.nonlinear import Nonlinear, members
+
+
+class Rows:
+    """A chance limit, split into rows y(x) + h(ξ) ≤ 0 (`rhs`) and all others (`general`)."""
+
+    def __init__(self, limit: Limit) -> None:
+        self.level, self.weights = limit.level.read(), limit.loss.scenarios.weights
+        self.count = limit.loss.count
+        loss = replace(limit.loss, form=_without_maxima(limit.loss.form))
+        is_general = np.zeros(loss.size, dtype=bool)
+        for term in loss.form.terms:
+            if isinstance(term.source, Nonlinear) or (term.source and term.feature):
+                is_general[term.row] = True
+        self.rhs = loss.rows(np.flatnonzero(~is_general))
+        self.general = loss.rows(np.flatnonzero(is_general))
+        lightest_first = np.cumsum(np.sort(self.weights))
+        self.most_given_up = int(
+            np.searchsorted(lightest_first, tail.allowance(self.level), "right")
+        )
+
+    @property
+    def is_quantile(self) -> bool:
+        """Whether the limit needs no binaries, being a bound at a quantile."""
+        return self.rhs.size == 1 and self.general.size == 0
+
+    @property
+    def kept(self) -> int:
+        """The number of scenarios × rows that go into the program."""
+        if self.is_quantile or self.most_given_up in (0, self.count):
+            return 0
+        return self.most_given_up * self.rhs.size + self.count * self.general.size
+
+    def ladders(self) -> list[tuple[Array, Array]]:
+        """Return each rhs row's scenarios that may be given up, worst first, and their heights.
+
+        The heights have one more entry, the quantile, which the row must always cover.
+        """
+        offsets, ladders = replace(self.rhs, form=self.rhs.form.offset()), []
+        for row in range(offsets.size):
+            values = offsets.rows([row]).values()[:, 0]
+            above, edge = tail.split(values, self.weights, self.level)
+            above = above[values[above] > values[edge]]
+            ladders.append((above, values[np.append(above, edge)]))
+        return ladders
+
+
+def _without_maxima(form: Form) -> Form:
+    """Write a + max(b, c) ≤ 0 as two rows, so that |ξ − x| ≤ r shows its right-hand sides."""
+    nonlinear = [term for term in form.terms if isinstance(term.source, Nonlinear)]
+    per_row = np.bincount(
+        np.concatenate([[0], *(t.row + 1 for t in nonlinear)]), minlength=form.size + 1
+    )[1:]
+    for term in nonlinear:
+        alone = np.flatnonzero(per_row[term.row] == 1)
+        branches = _branches(term.picked(alone, term.row[alone])) if len(alone) else None
+        if branches is None:
+            continue
+        others = Form(form.size, [t for t in form.terms if t is not term]).taken(term.row[alone])
+        untouched = form.taken(np.setdiff1d(np.arange(form.size), term.row[alone]))
+        split = [
+            Form.total([others, branch.scaled(term.coefficient[alone])]) for branch in branches
+        ]
+        return _without_maxima(Form.stacked([untouched, *split]))
+    return form
+
+
+def _branches(term: Term) -> list[Form] | None:
+    """Return the forms of which the term's atom is the maximum (or the minimum, negated)."""
+    atom = term.source
+    assert isinstance(atom, Nonlinear)
+    kind = _cvxpy.kind(atom.node)
+    sign = -1 if kind in ("min", "minimum") else 1
+    if term.feature is not None or (sign * term.coefficient < 0).any():
+        return None
+    if kind in ("maximum", "minimum"):
+        return [argument.taken(term.c) for argument in atom.arguments]
+    if kind in ("max", "min"):
+        return [atom.arguments[0].taken(column) for column in members(atom.node)[term.c].T]
+    if kind == "abs" and _cvxpy.arguments(atom.node)[0].is_affine():
+        inside = atom.arguments[0].taken(term.c)
+        return [inside, inside.scaled(-1.0)]
+    return None

@@ -1,0 +1,56 @@
+"""The methods by name. A new method is one module and one line here."""
+
+import difflib
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+
+from cvxdcc._display import listing
+from cvxdcc.errors import InputError
+from cvxdcc.methods import bernstein, bonferroni, cvar, gaussian, refine, scenario
+from cvxdcc.methods.convex import Restriction
+from cvxdcc.methods.mip import search as mip
+from cvxdcc.methods.session import Outcome
+
+
+@dataclass(frozen=True)
+class Method:
+    """Either a convex restriction of each chance limit, or a search over several programs.
+
+    A search takes the session and its own keyword options. `formulate` does too, and returns the
+    constraints that stand for the limits in `transform`.
+    """
+
+    restrict: Restriction | None = None
+    search: Callable[..., Outcome] | None = None
+    formulate: Callable[..., list[cp.Constraint]] | None = None
+    assumes_normal: bool = False
+
+    def take_options(self, options: dict[str, Any]) -> dict[str, Any]:
+        """Remove this method's own options from `options`, and return them."""
+        names = list(inspect.signature(self.search).parameters)[1:] if self.search else []
+        return {name: options.pop(name) for name in names if name in options}
+
+
+METHODS = {
+    "cvar": Method(cvar.restrict),
+    "refine": Method(search=refine.search),
+    "mip": Method(search=mip.search, formulate=mip.formulate),
+    "scenario": Method(scenario.restrict),
+    "bonferroni": Method(bonferroni.restrict),
+    "bernstein": Method(bernstein.restrict),
+    "gaussian": Method(gaussian.restrict, assumes_normal=True),
+}
+
+
+def method_named(name: str) -> Method:
+    if isinstance(name, str) and name in METHODS:
+        return METHODS[name]
+    close = difflib.get_close_matches(str(name).lower(), METHODS, n=1)
+    guess = f" Did you mean {close[0]!r}?" if close else ""
+    if str(name).upper() in cp.installed_solvers():
+        guess = f" To choose a solver, write solver={name!r}."
+    raise InputError(f"There is no method {name!r}. The methods are {listing(METHODS)}.{guess}")

@@ -1,0 +1,178 @@
+"""`solve`: run a method, check its answer on the data, and hand it to the user's problem."""
+
+import math
+import time
+import weakref
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdcc import _cvxpy
+from cvxdcc._arguments import Array, positive_number
+from cvxdcc.errors import InputError, warn
+from cvxdcc.methods.convex import solve_restricted
+from cvxdcc.methods.model import Model, check_problem
+from cvxdcc.methods.registry import METHODS, Method, method_named
+from cvxdcc.methods.rescale import Rescaled, needs_rescaling
+from cvxdcc.methods.result import Result
+from cvxdcc.methods.session import Outcome, Session
+from cvxdcc.methods.solvers import INFEASIBLE, UNBOUNDED, Solvers
+from cvxdcc.modeling.rebuild import chance_constraints
+
+_REPAIRS = 4
+
+# Where each problem's last solve ended, in the solver's units: the centre of its next working set.
+_last_point: "weakref.WeakKeyDictionary[cp.Problem, list[Any]]" = weakref.WeakKeyDictionary()
+
+
+def solve(
+    problem: cp.Problem,
+    method: str = "cvar",
+    *,
+    solver: str | None = None,
+    time_limit: float | None = None,
+    verbose: bool = False,
+    **options: Any,
+) -> Result:
+    """Solve a problem with chance constraints, and check the answer against the data.
+
+    As ``problem.solve()`` does, it sets the variables, the duals, ``problem.status`` and
+    ``problem.value``. After an error or Ctrl-C they are as they were.
+
+    Parameters
+    ----------
+    problem : cvxpy.Problem
+        A DCP problem, with any of cvxdcc's atoms in it.
+    method : str, default "cvar"
+        One of "cvar", "refine", "mip", "scenario", "bonferroni", "bernstein" and "gaussian".
+    solver : str, optional
+        A CVXPY solver. By default Clarabel, or HiGHS with integer variables; if that one fails,
+        another installed one is tried.
+    time_limit : float, optional
+        Seconds for the whole call. At the limit the status is "user_limit", and the variables
+        hold the best checked decision, or None.
+    verbose : bool, default False
+        Print a line for each round.
+    **options
+        The method's own (``big_m`` for "mip", ``swaps`` for "refine"). The rest go to the solver.
+
+    Returns
+    -------
+    Result
+
+    Examples
+    --------
+    >>> demand = dcc.RandomParameter(np.arange(1, 101))
+    >>> stock = cp.Variable()
+    >>> problem = cp.Problem(cp.Minimize(stock), [dcc.prob(demand <= stock) >= 0.95])
+    >>> for method in ("cvar", "mip"):
+    ...     print(method, round(dcc.solve(problem, method).value, 4))
+    cvar 98.0
+    mip 95.0
+    """
+    start = time.perf_counter()
+    chosen = method_named(method)
+    own = chosen.take_options(options)
+    _check_options(method, options)
+    seconds = math.inf if time_limit is None else positive_number(time_limit, "time_limit")
+    solvers = Solvers(solver, options, start + seconds, verbose)
+    check_problem(problem)
+    with _cvxpy.restoring(problem.variables(), problem.constraints, always=False):
+        twin = Rescaled(problem) if needs_rescaling(problem) else None
+        model = Model(problem if twin is None else twin.problem)
+        session = Session(model, solvers, cost_unit=1.0 if twin is None else twin.cost_unit)
+        outcome = _run(chosen, session, own, _last_point.get(problem))
+        _hand_over(outcome, session)
+        if twin is not None:
+            twin.carry_back()
+        result = _result(problem, outcome, session, method)
+    if outcome.point is not None:
+        _last_point[problem] = outcome.point
+    _cvxpy.publish(problem, result.status, result.value, outcome.stats)
+    return replace(result, seconds=time.perf_counter() - start)
+
+
+def _check_options(method: str, options: dict[str, Any]) -> None:
+    for name, other in METHODS.items():
+        for option in other.take_options(dict(options)):
+            raise InputError(f"{option}= is an option of method={name!r}, not of {method!r}.")
+
+
+def _run(method: Method, session: Session, own: dict[str, Any], last: list[Any] | None) -> Outcome:
+    if method.search is not None:
+        return _checked(method.search(session, **own), session)
+    assert method.restrict is not None
+    session.go_to(last)
+    outcome = solve_restricted(session, method.restrict, warm=last is not None)
+    if not method.assumes_normal:
+        return _checked(outcome, session)
+    limits = [limit for limit in session.model.limits if not limit.loss.scenarios.normals]
+    if outcome.found and any(limit.shortfall() is not None for limit in limits):
+        note = "The data are not normal enough: they violate the level. Use method='cvar'."
+        return _unsafe(outcome, note)
+    return outcome
+
+
+def _checked(outcome: Outcome, session: Session) -> Outcome:
+    """Check every limit on all the data. If a solver's slack broke one, ask for a margin."""
+    first, limits = outcome, session.model.limits
+    margins: list[Array | None] = [None] * len(limits)
+    for attempt in range(_REPAIRS + 1):
+        if not outcome.found:
+            break
+        session.go_to(outcome.point)
+        shortfalls = [limit.shortfall() for limit in limits]
+        if all(shortfall is None for shortfall in shortfalls):
+            status = outcome.status if first.status == cp.OPTIMAL else first.status
+            return replace(outcome, status=status, bound=first.bound, note=first.note)
+        for i, shortfall in enumerate(shortfalls):
+            if shortfall is not None:
+                margins[i] = 2 * (shortfall + (0 if margins[i] is None else margins[i]))
+        finite = all(margin is None or np.isfinite(margin).all() for margin in margins)
+        if first.retry is None or attempt == _REPAIRS or not finite:
+            break
+        outcome = first.retry(margins)
+    if not first.found:
+        return first
+    return _unsafe(first, "The solver's answer violates the level on the data. Try another solver.")
+
+
+def _unsafe(outcome: Outcome, note: str) -> Outcome:
+    if outcome.status == cp.USER_LIMIT:
+        return Outcome(cp.USER_LIMIT, bound=outcome.bound)
+    warn(note)
+    return replace(outcome, status=cp.OPTIMAL_INACCURATE, note=note)
+
+
+def _hand_over(outcome: Outcome, session: Session) -> None:
+    """Set the variables and duals of the model's problem."""
+    model = session.model
+    for variable in model.problem.variables():
+        _cvxpy.store(
+            variable, np.zeros(variable.shape) if outcome.found else None
+        )  # the atoms' own
+    session.go_to(outcome.point)
+    for constraint in model.problem.constraints:
+        duals = outcome.duals.get(constraint.id)
+        if constraint.id in model.limits_of and outcome.prices is not None:
+            prices = np.take(outcome.prices, model.limits_of[constraint.id])
+            duals = None if np.isnan(prices).any() else [prices.reshape(constraint.shape)[()]]
+        _cvxpy.store_duals(constraint, duals)
+
+
+def _result(problem: cp.Problem, outcome: Outcome, session: Session, method: str) -> Result:
+    sense, note, value = session.model.sense, outcome.note, None
+    constraints = chance_constraints(problem) if outcome.found else []
+    if outcome.found:
+        value = float(problem.objective.value)
+    elif outcome.status in (*INFEASIBLE, *UNBOUNDED):
+        value = sense * (math.inf if outcome.status in INFEASIBLE else -math.inf)
+    if outcome.status in INFEASIBLE:
+        note = f"{note} dcc.diagnose(problem) looks for the cause.".strip()
+    bound = None if outcome.bound is None else session.as_objective(outcome.bound)
+    reports = [constraint.report() for constraint in constraints]
+    return Result(
+        outcome.status, value, bound, method, 0.0, reports, list(map(str, constraints)), note
+    )
