@@ -22,7 +22,7 @@ class Instance:
     """A model with one joint chance constraint, in a form that a hand-written program can use.
 
     The event is `weights @ y <= limits` if `weights` (N × m × n) is given, and otherwise
-    `y >= limits` with `limits` N × m. `low` and `high` bound y.
+    `y >= limits` with `limits` N × m.
     """
 
     name: str
@@ -32,8 +32,6 @@ class Instance:
     weights: Array | None
     limits: Array
     alpha: float
-    low: Array | float = 0.0
-    high: Array | float = 1.0
 
     def problem(self) -> cp.Problem:
         if self.weights is None:
@@ -42,17 +40,17 @@ class Instance:
             event = dcc.RandomParameter(self.weights) @ self.y <= self.limits
         return cp.Problem(self.objective, [*self.constraints, dcc.prob(event) >= 1 - self.alpha])
 
-    def losses(self) -> list[cp.Expression]:
+    def losses(self, y: cp.Expression) -> list[cp.Expression]:
         """Return, for each row, its loss in every scenario, written by hand."""
         if self.weights is None:
-            return [column - self.y[j] for j, column in enumerate(self.limits.T)]
-        return [self.weights[:, j] @ self.y - limit for j, limit in enumerate(self.limits)]
+            return [column - y[j] for j, column in enumerate(self.limits.T)]
+        return [self.weights[:, j] @ y - limit for j, limit in enumerate(self.limits)]
 
 
 def packing(
     seed: int,
-    count: int = 100,
-    n: int = 20,
+    count: int = 80,
+    n: int = 15,
     m: int = 3,
     alpha: float = 0.1,
     *,
@@ -72,7 +70,7 @@ def knapsack(seed: int) -> Instance:
     return packing(seed, 60, 15, 3, 0.15, binary=True)
 
 
-def covering(seed: int, count: int = 100, n: int = 20, alpha: float = 0.1) -> Instance:
+def covering(seed: int, count: int = 80, n: int = 15, alpha: float = 0.1) -> Instance:
     rng = np.random.default_rng(seed)
     yields = rng.uniform(0.2, 1.8, (count, 2, n)) * rng.uniform(0.5, 1.5, (2, n))
     x = cp.Variable(n)

@@ -1,5 +1,8 @@
 """Data-driven chance constraints for CVXPY."""
 
+import importlib as _importlib
+from types import ModuleType as _Module
+
 from cvxdcc.ambiguity.custom import PhiDivergence
 from cvxdcc.ambiguity.divergences import (
     KL,
@@ -12,6 +15,10 @@ from cvxdcc.ambiguity.divergences import (
     Variation,
 )
 from cvxdcc.ambiguity.sample_size import histogram_radius, samples_needed, value_of_data
+from cvxdcc.analysis.calibrate import calibrate
+from cvxdcc.analysis.diagnose import Diagnosis, diagnose
+from cvxdcc.analysis.tables import compare, sweep
+from cvxdcc.analysis.validate import validate
 from cvxdcc.data.histogram import Histogram
 from cvxdcc.data.kernel import KernelDensity
 from cvxdcc.errors import DccError, DccWarning
@@ -32,6 +39,7 @@ __all__ = [
     "CressieRead",
     "DccError",
     "DccWarning",
+    "Diagnosis",
     "Hellinger",
     "Histogram",
     "JDivergence",
@@ -42,13 +50,24 @@ __all__ = [
     "Result",
     "RiskReport",
     "Variation",
+    "calibrate",
+    "compare",
     "cvar",
+    "diagnose",
     "expectation",
     "histogram_radius",
     "prob",
     "samples_needed",
     "solve",
+    "sweep",
     "transform",
+    "validate",
     "value_at_risk",
     "value_of_data",
 ]
+
+
+def __getattr__(name: str) -> _Module:
+    if name in ("examples", "plot"):  # on first use, so that Matplotlib stays optional
+        return _importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -48,6 +48,10 @@ class SolveError(DccError, cp.SolverError):
     """No solver gave an answer."""
 
 
+class MissingExtraError(DccError, ImportError):
+    """An optional dependency is not installed."""
+
+
 class NoValueError(DccError, cp.error.ParameterError, ValueError):
     """A parameter or a variable has no value where one is needed."""
 

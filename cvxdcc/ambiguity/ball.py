@@ -168,12 +168,15 @@ class Ball(ABC):
     def _radius_text(self) -> str:
         return str(self._radius) if self._is_live() else f"{self._radius:.6g}"
 
+    def _options_text(self) -> str:
+        options = self._options().items()
+        return "".join(f", {name}={getattr(value, '__name__', value)}" for name, value in options)
+
+    def _family(self) -> str:
+        return type(self).__name__ + self._options_text()
+
     def __repr__(self) -> str:
-        options = "".join(
-            f", {name}={getattr(value, '__name__', value)}"
-            for name, value in self._options().items()
-        )
-        return f"{type(self).__name__}({self._radius_text()}{options})"
+        return f"{type(self).__name__}({self._radius_text()}{self._options_text()})"
 
     def _repr_html_(self) -> str:
         rows = [("ball", f"E₀[φ(dP/dP₀)] ≤ {self._radius_text()}"), ("φ(t)", self._formula)]

@@ -10,9 +10,10 @@ import cvxpy as cp
 
 from cvxdcc._display import listing
 from cvxdcc.errors import InputError
-from cvxdcc.methods import bernstein, bonferroni, cvar, gaussian, refine, scenario
+from cvxdcc.methods import bernstein, bonferroni, cvar, gaussian, scenario
 from cvxdcc.methods.convex import Restriction
 from cvxdcc.methods.mip import search as mip
+from cvxdcc.methods.refine import search as refine
 from cvxdcc.methods.session import Outcome
 
 

@@ -44,7 +44,10 @@ class Session:
 
     def by_default_solver(self) -> "Session":
         """Return the session for a side step, which the user's solver may not be able to take."""
-        return replace(self, solvers=replace(self.solvers, name=None, options={}))
+        return self.with_solvers(name=None, options={})
+
+    def with_solvers(self, **changes: Any) -> "Session":
+        return replace(self, solvers=replace(self.solvers, **changes))
 
     @property
     def out_of_time(self) -> bool:
@@ -64,12 +67,10 @@ class Session:
         *,
         objective: cp.Expression | None = None,
         relax: bool = False,
-        exact: bool = False,
     ) -> Outcome:
         """Solve one program and leave the variables at its solution.
 
-        With `relax`, integer variables are continuous. `exact` marks the program of the exact
-        back end, whose log is worth showing.
+        With `relax`, integer variables are continuous.
         """
         model = self.model
         written = [*model.constraints, *constraints]
@@ -81,7 +82,7 @@ class Session:
         if relax:
             pieces, twins = relaxation(pieces, model.variables)
         problem = cp.Problem(cp.Minimize(pieces[0]), pieces[1:])
-        answer = self.solvers.solve(problem, exact=exact)
+        answer = self.solvers.solve(problem)
         if not answer.found:
             value = -math.inf if answer.status in UNBOUNDED else math.inf
             return Outcome(answer.status, value, bound=answer.bound, stats=answer.stats)

@@ -84,6 +84,8 @@ def solve(
         model = Model(problem if twin is None else twin.problem)
         session = Session(model, solvers, cost_unit=1.0 if twin is None else twin.cost_unit)
         outcome = _run(chosen, session, own, _last_point.get(problem))
+        if chosen.formulate is None:
+            outcome.bound = None  # the solver's bound was on a surrogate
         _hand_over(outcome, session)
         if twin is not None:
             twin.carry_back()

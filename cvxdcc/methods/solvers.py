@@ -1,13 +1,17 @@
 """Calling a solver on a plain problem: which one, for how long, and what its answer means."""
 
+import copy
+import functools
 import math
 import time
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import cvxpy as cp
+import highspy
 
+from cvxdcc import _cvxpy
 from cvxdcc.errors import SolveError
 
 SOLVED = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
@@ -38,7 +42,21 @@ _TIME_LIMIT = {
 # By default these stop within 0.01% of the optimum, and "exact" should mean more than that.
 _EXACT: dict[str, dict[str, Any]] = {
     "HIGHS": {"mip_rel_gap": 1e-7, "mip_abs_gap": 1e-10},
+    "SCIPY": {"scipy_options": {"mip_rel_gap": 1e-7}},
     "GUROBI": {"MIPGap": 1e-7},
+}
+
+# HiGHS spends most of its time on small models looking for solutions, by solving sub-problems.
+# That is wasted where a good one is known, or where few variables are integer.
+_FEW_INTEGERS = 100
+_LEAN_HIGHS = {
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_allow_restart": False,
+    "mip_allow_cut_separation_at_nodes": False,
+    "mip_pscost_minreliable": 2,
 }
 
 
@@ -60,11 +78,13 @@ class Solvers:
     options: dict[str, Any] = field(default_factory=dict)
     deadline: float = math.inf
     verbose: bool = False
+    exact: bool = False  # marks the program of the exact back end, whose log is worth showing
+    cutoff: float | None = None  # a cost, without its constant term, that is known to be reached
 
     def seconds_left(self) -> float:
         return self.deadline - time.perf_counter()
 
-    def solve(self, problem: cp.Problem, *, exact: bool = False) -> Answer:
+    def solve(self, problem: cp.Problem) -> Answer:
         """Solve, moving on to another installed solver if a default one fails."""
         integer = problem.is_mixed_integer()
         defaults = _INTEGER if integer else _CONTINUOUS
@@ -74,7 +94,7 @@ class Solvers:
             if rough is not None and name == "SCS":
                 break
             try:
-                answer = self._attempt(problem, name, options, exact)
+                answer = self._attempt(problem, name, options)
             except cp.SolverError as error:
                 if self.seconds_left() <= 0:
                     return Answer(cp.USER_LIMIT)
@@ -91,30 +111,42 @@ class Solvers:
             problem.unpack(rough[1])
         return rough[0]
 
-    def _attempt(
-        self, problem: cp.Problem, name: Any, options: dict[str, Any], exact: bool
-    ) -> Answer:
+    def _attempt(self, problem: cp.Problem, name: Any, options: dict[str, Any]) -> Answer:
         key = name.upper() if isinstance(name, str) else name.name()
         integer = problem.is_mixed_integer()
-        options = {"ignore_dpp": True, **(_EXACT.get(key, {}) if integer else {}), **options}
+        options = {
+            "ignore_dpp": True,
+            **(self._for_integers(problem, key) if integer else {}),
+            **options,
+        }
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the status says what CVXPY's warnings would
             if self.deadline < math.inf:
                 options = self._timed(problem, name, key, options)
             if self.seconds_left() <= 0:
                 return Answer(cp.USER_LIMIT)
-            problem.solve(solver=name, verbose=self.verbose and exact, **options)
+            problem.solve(solver=name, verbose=self.verbose and self.exact, **options)
         status, stats = problem.status, problem.solver_stats
         if status == _UNDECIDED:
             feasible = cp.Problem(cp.Minimize(0), problem.constraints)
             if problem.objective.expr.is_constant():
                 return Answer(cp.INFEASIBLE, stats=stats)
-            answer = self._attempt(feasible, name, {}, False)
+            answer = replace(self, cutoff=None)._attempt(feasible, name, {})
             return Answer(cp.UNBOUNDED if answer.found else answer.status, stats=stats)
         if status == cp.OPTIMAL_INACCURATE and _stopped_early(key, stats, self.seconds_left()):
             status = cp.USER_LIMIT
         found = status in SOLVED or (status == cp.USER_LIMIT and integer and _has_point(key, stats))
         return Answer(status, found, _bound(key, stats) if integer else None, stats)
+
+    def _for_integers(self, problem: cp.Problem, name: str) -> dict[str, Any]:
+        options = copy.deepcopy(_EXACT.get(name, {}))
+        if name == "HIGHS":
+            integers = sum(v.size for v in problem.variables() if _cvxpy.is_integer(v))
+            if self.exact or integers <= _FEW_INTEGERS:
+                options |= _lean_highs()
+            if self.cutoff is not None:
+                options["objective_bound"] = self.cutoff
+        return options
 
     def _timed(self, problem: cp.Problem, name: Any, key: str, options: dict[str, Any]) -> Any:
         if key not in _TIME_LIMIT:
@@ -122,6 +154,14 @@ class Solvers:
         group, keyword = _TIME_LIMIT[key]
         limit = {keyword: max(self.seconds_left(), 1e-3)}
         return options | (limit if group is None else {group: options.get(group, {}) | limit})
+
+
+@functools.cache
+def _lean_highs() -> dict[str, Any]:
+    highs = highspy.Highs()
+    highs.setOptionValue("output_flag", False)
+    accepted = highspy.HighsStatus.kOk  # older releases lack some of the options
+    return {k: v for k, v in _LEAN_HIGHS.items() if highs.setOptionValue(k, v) == accepted}
 
 
 def _never_started(error: Exception) -> bool:
@@ -145,6 +185,8 @@ def _bound(name: str, stats: Any) -> float | None:
         bound = extra.mip_dual_bound
     elif name == "SCIP":
         bound = extra["model"].getDualbound()
+    elif name == "SCIPY":
+        bound = (extra or {}).get("mip_dual_bound", math.inf)
     else:
         return None
     return float(bound) if abs(bound) < 1e19 else None

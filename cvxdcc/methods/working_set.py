@@ -87,14 +87,19 @@ class WorkingSet:
     @property
     def needs_point(self) -> bool:
         """Whether the scenarios that matter can only be guessed from a solution."""
-        if self.is_small:
+        if self.is_small or (self._is_hard and self.is_rhs):
             return False
         tail_is_short = self._level * self._loss.count <= self._band
         return not (self.is_rhs and (tail_is_short or self._loss.size == 1))
 
     def start(self, guess: Guess) -> None:
         """Choose the first scenarios, around the present x if that is worth anything."""
-        if self.is_small:
+        if self._is_hard and self.is_rhs:
+            self._take_tops()
+            self.is_complete = True
+        elif self.is_small and not (
+            self._is_hard and guess is Guess.CLOSE and self._loss.count > 2 * self._band
+        ):
             self.fill()
         elif guess is not Guess.NONE:
             if guess is Guess.ROUGH:  # a subsample misplaces about this many scenarios

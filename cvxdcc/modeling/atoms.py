@@ -8,6 +8,7 @@ import numpy as np
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
 from cvxdcc._display import number, one_line
+from cvxdcc.ambiguity.ball import Ball
 from cvxdcc.data import tail
 from cvxdcc.errors import UsageError
 from cvxdcc.modeling.checks import check_curvature, check_random
@@ -199,21 +200,27 @@ class TailAtom(RiskAtom):
         quantile: bool,
         joint: bool = False,
         complement: bool = False,
+        ball: Ball | None = None,
         check: bool = False,
     ) -> None:
         self.quantile, self.joint = quantile, joint
         loss, shape = Loss.of(tree, check=check), () if joint else tree.shape
-        ball, lightest = random_parameters(tree)[0].ambiguity, loss.scenarios.weights.min()
+        ball, lightest = ball or random_parameters(tree)[0].ambiguity, loss.scenarios.weights.min()
         self.risk = Risk(level, ball, shape, lightest, complement=complement, quiet=not check)
         self.hinge = Hinge(loss, self.risk.perturbed, each=not joint)
         super().__init__(tree, loss, shape)
 
-    def with_tree(self, tree: cp.Expression, alpha: Any = None) -> Self:
-        level, complement = (self.risk.given, self.risk.complement)
-        if alpha is not None:
-            level, complement = alpha, False
+    def with_tree(self, tree: cp.Expression) -> Self:
+        return self._like(tree, self.risk.given, self.risk.complement, self.risk.ball)
+
+    def with_risk(self, *, alpha: Any = None, ball: Ball | None = None) -> Self:
+        """Return the same atom at another α, or under another ball."""
+        level = (self.risk.given, self.risk.complement) if alpha is None else (alpha, False)
+        return self._like(self.tree, *level, ball or self.risk.ball)
+
+    def _like(self, tree: cp.Expression, level: Any, complement: bool, ball: Ball | None) -> Self:
         kind = {"quantile": self.quantile, "joint": self.joint, "complement": complement}
-        return type(self)(tree, level, **kind)
+        return type(self)(tree, level, ball=ball, **kind)
 
     def _flat_expression(self, count: int | None) -> cp.Expression:
         return self.hinge.expression(count)

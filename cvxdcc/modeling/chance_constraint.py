@@ -158,6 +158,9 @@ class ChanceConstraint(cp.NonNeg):
     def __bool__(self) -> NoReturn:
         raise UsageError(f"{CHAINED} To test a decision, use constraint.report().satisfied.")
 
+    def _title(self) -> str:
+        return str(getattr(self, "label", None) or self._text)
+
     def _levels(self) -> str:
         if not self._atom.risk.is_set:
             return "α is not set"

@@ -17,7 +17,7 @@ from cvxdcc.methods.session import Session
 
 _MOST_PRODUCTS = 3e7  # scenarios × rivals × unknowns, for the quantile rule
 _MOST_PROGRAMS = 20_000
-CFG = dict(sweeps=3, pair=True, most=2000)
+_MOST_RELAXED = 2000  # rows; these programs are far larger
 
 
 class BigM:
@@ -42,8 +42,7 @@ class BigM:
         table = self._region.table(rows)
         if table is None:
             return most
-        if CFG["pair"]:
-            self._quantile_rule(most, table.reshape(*most.shape, -1), rows)
+        self._quantile_rule(most, table.reshape(*most.shape, -1), rows)
         flat = most.reshape(-1)
         if np.count_nonzero(flat > 0) <= _MOST_PROGRAMS:
             for entry in np.flatnonzero(flat > 0):
@@ -51,7 +50,7 @@ class BigM:
                     return most
                 bound = self._region.polytope.maximum(table[entry, :-1]) + table[entry, -1]
                 flat[entry] = min(flat[entry], bound)
-        if np.isfinite(flat).all() and np.count_nonzero(flat > 0) <= CFG["most"]:
+        if np.isfinite(flat).all() and np.count_nonzero(flat > 0) <= _MOST_RELAXED:
             self._own_relaxation(flat, table, rows)
         return most
 
@@ -105,7 +104,7 @@ class BigM:
         polytope.add_rows(
             budget, sparse.csr_array((rows.weights / unit, (0 * z, z)), (1, shape[1]))
         )
-        for _ in range(CFG["sweeps"]):
+        for _ in range(3):
             before = np.maximum(most, 0).sum()
             for entry, number, column in zip(entries, numbers, columns, strict=True):
                 if self._session.out_of_time:

@@ -1,6 +1,5 @@
 """A box around every decision that could be optimal."""
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
@@ -9,7 +8,7 @@ import numpy as np
 
 from cvxdcc._arguments import Array
 from cvxdcc.errors import SolveError
-from cvxdcc.methods.mip.polytope import Polytope
+from cvxdcc.methods.polytope import Polytope
 from cvxdcc.methods.mip.rows import Rows
 from cvxdcc.methods.session import Session, relaxation
 from cvxdcc.methods.solvers import INFEASIBLE
@@ -43,9 +42,7 @@ class Region:
 
     def new_polytope(self) -> Polytope:
         pieces, _ = relaxation(self._pieces, self._session.model.variables)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return Polytope(pieces[0], pieces[1:])
+        return Polytope(pieces[0], pieces[1:])
 
     @property
     def box(self) -> tuple[Array, Array]:
@@ -87,7 +84,7 @@ class Region:
             bound = polytope.maximum(self._directions[side])
             if np.isinf(bound):  # an empty polytope does not say which scenarios empty it
                 return bound if bound > 0 else self._bundled(np.array([side]), rows)[0]
-            gone = numbers[polytope.binds(numbers).any(axis=1)].ravel()
+            gone = numbers[polytope.duals(numbers).max(axis=1) > 1e-11].ravel()
             polytope.set_upper(gone, np.full(len(gone), np.inf))
         return bound
 

@@ -10,7 +10,7 @@ import numpy as np
 from cvxdcc._arguments import Array, positive_number
 from cvxdcc.data import tail
 from cvxdcc.errors import warn
-from cvxdcc.methods import refine
+from cvxdcc.methods.refine import search as refine
 from cvxdcc.methods.giving_up import solve_without
 from cvxdcc.methods.mip.program import Program
 from cvxdcc.methods.mip.region import Empty, OutOfTime
@@ -19,7 +19,7 @@ from cvxdcc.methods.solvers import INFEASIBLE, UNBOUNDED
 
 _MOST_CUTS = 30
 _GAP = 1e-5  # between the solver's value and the checked one, beyond which something leaked
-CFG = dict(swaps=10, cut=False)
+_SWAPS = 40
 
 
 def formulate(session: Session, *, big_m: float | None = None) -> list[cp.Constraint]:
@@ -61,7 +61,7 @@ def _first_decision(session: Session, program: Program) -> Outcome:
     """Find a safe decision to cut with, and to fall back on at the time limit."""
     if not program.needs_constants and session.solvers.deadline == math.inf:
         return Outcome(cp.USER_LIMIT)
-    swaps = CFG["swaps"] if program.needs_constants and not session.model.is_integer else 0
+    swaps = _SWAPS if program.needs_constants and not session.model.is_integer else 0
     start = refine.search(session.by_default_solver(), swaps=swaps)
     return replace(start, note="", bound=None)
 
@@ -69,10 +69,12 @@ def _first_decision(session: Session, program: Program) -> Outcome:
 def _branch(session: Session, program: Program, best: Outcome) -> Outcome:
     objective, offset, epigraph = _without_constant(session)
     constraints, bound = [*program.constraints, *epigraph], None
-    if CFG["cut"] and best.found:
-        constraints.append(session.model.objective <= best.value + 1e-6 * abs(best.value))
     for _ in range(_MOST_CUTS):
-        raw = _with_time_to_check(session).solve(constraints, objective=objective, exact=True)
+        cutoff = best.value - offset + 1e-6 * abs(best.value) + 1e-9 if best.found else None
+        left = session.solvers.seconds_left()
+        deadline = time.perf_counter() + left - min(0.05 * left, 2.0)  # leaves time for the check
+        exact = session.with_solvers(exact=True, cutoff=cutoff, deadline=deadline)
+        raw = exact.solve(constraints, objective=objective)
         if not program.switches and raw.status == cp.OPTIMAL and not session.model.is_integer:
             raw.bound = raw.value - offset  # a convex program proves its own value
         if raw.bound is not None and raw.status not in INFEASIBLE:
@@ -133,12 +135,6 @@ def _verified(
                 else checked
             )
     return checked, too_heavy or ([cp.sum(rest) >= 1] if rest else [])
-
-
-def _with_time_to_check(session: Session) -> Session:
-    left = session.solvers.seconds_left()
-    deadline = time.perf_counter() + left - min(0.05 * left, 2.0)
-    return replace(session, solvers=replace(session.solvers, deadline=deadline))
 
 
 def _without_constant(session: Session) -> tuple[cp.Expression, float, list[cp.Constraint]]:

@@ -3,6 +3,7 @@
 This goes to HiGHS directly: through CVXPY each would take a hundred times as long.
 """
 
+import warnings
 from collections.abc import Sequence
 
 import cvxpy as cp
@@ -18,21 +19,27 @@ _STATUS = highspy.HighsModelStatus
 class Polytope:
     """The linear rows of some constraints, as a set of the vector y. Cones are left out."""
 
-    def __init__(self, y: cp.Expression, constraints: Sequence[cp.Constraint]) -> None:
+    def __init__(
+        self, y: cp.Expression, constraints: Sequence[cp.Constraint], *, rows_change: bool = False
+    ) -> None:
+        """Primal simplex suits a changing direction, and dual simplex `rows_change`."""
         # An objective with the costs 1, 2, … shows which columns the copy of y has been given.
         copy, self._size = cp.Variable(y.size), y.size
         problem = cp.Problem(
             cp.Minimize(np.arange(1, y.size + 1) @ copy), [copy == y, *constraints]
         )
-        data = problem.get_problem_data(cp.SCS, ignore_dpp=True)[0]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # CVXPY's remarks on its own back ends
+            data = problem.get_problem_data(cp.SCS, ignore_dpp=True)[0]
         equalities, linear = data["dims"].zero, data["dims"].zero + data["dims"].nonneg
         self.is_exact = linear == len(data["b"])
         self._y = np.argsort(data["c"])[-y.size :].astype(np.int32)
+        self._direction: Array | None = None
         self._highs = highspy.Highs()
         for option, value in {
             "output_flag": False,
             "presolve": "off",
-            "simplex_strategy": 4,
+            "simplex_strategy": 1 if rows_change else 4,
         }.items():
             self._highs.setOptionValue(option, value)
         self._highs.changeObjectiveSense(highspy.ObjSense.kMaximize)
@@ -40,7 +47,6 @@ class Polytope:
         upper = data["b"][:linear]
         lower = np.where(np.arange(linear) < equalities, upper, -np.inf)
         self._add_rows(sparse.csr_array(data["A"])[:linear], lower, upper)
-        self.iterations = 0
 
     def add_columns(self, count: int, low: float, high: float) -> Array:
         start = self._highs.getNumCol()
@@ -67,23 +73,25 @@ class Polytope:
     def set_coefficient(self, row: int, column: int, value: float) -> None:
         self._highs.changeCoeff(int(row), int(column), value)
 
-    def remove(self, rows: Array) -> None:
-        self._highs.deleteRows(len(rows), rows.astype(np.int32))
-
     def confine(self, low: Array, high: Array) -> None:
         self._highs.changeColsBounds(self._size, self._y, low, high)
 
     def maximum(self, direction: Array) -> float:
         """Return the most of direction·y: −∞ if the polytope is empty, ∞ if that is unknown."""
         size = np.abs(direction).max() or 1.0
-        self._highs.changeColsCost(self._size, self._y, direction / size)
+        if direction is not self._direction:
+            self._direction = direction
+            self._highs.changeColsCost(self._size, self._y, direction / size)
         self._highs.run()
         info, status = self._highs.getInfo(), self._highs.getModelStatus()
-        self.iterations += info.simplex_iteration_count
         if status == _STATUS.kOptimal:
             return float(info.objective_function_value * size)
         return -np.inf if status == _STATUS.kInfeasible else np.inf
 
-    def binds(self, rows: Array) -> Array:
-        """Tell which of these rows the last maximum rests on."""
-        return np.abs(np.asarray(self._highs.getSolution().row_dual)[rows]) > 1e-11
+    def point(self) -> Array:
+        """Return the y of the last maximum."""
+        return np.asarray(self._highs.getSolution().col_value)[self._y]
+
+    def duals(self, rows: Array) -> Array:
+        """Return how much the last maximum rests on each of these rows."""
+        return np.abs(np.asarray(self._highs.getSolution().row_dual)[rows])

@@ -1,0 +1,34 @@
+"""`python -m cvxdcc`: the lot-sizing example, from observations to a comparison of methods."""
+
+import io
+import sys
+
+import cvxdcc as dcc
+from cvxdcc.examples import demand_history, lot_sizing
+
+
+def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # not every console has an α
+    history, future = demand_history(2000, rng=0), demand_history(20_000, rng=1)
+    histogram = dcc.Histogram(history, bins=10, independent=True)
+    ball = histogram.confidence_set(dcc.KL, confidence=0.95)
+    demand = dcc.RandomParameter(histogram, ambiguity=ball, draws=1000, rng=2, name="demand")
+    problem = lot_sizing(demand, alpha=0.1)
+
+    print("Lot sizing: plan six days of production so that 90% of weeks have no shortage.\n")
+    print(f"  data        {histogram}")
+    print(f"  ambiguity   {ball}, the histogram's 95% confidence set")
+    print(f"  risk level  α = 0.1 → α′ = {ball.perturbed_risk(0.1):.4f}\n", flush=True)
+    methods = ("scenario", "cvar", "refine", "mip")
+    table = dcc.compare(problem, methods, data={demand: future}, time_limit=5)
+    formats = dict.fromkeys(
+        ["gap", "nominal_risk", "worst_case_risk", "test_risk"], "{:.1%}".format
+    )
+    formats |= {"objective": "{:.0f}".format, "seconds": "{:.1f}".format}
+    print(table.rename_axis(None).to_string(formatters=formats))
+    print(f"\ntest_risk is the share of {len(future):,} unseen weeks with a shortage.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Questions about a problem that take many solves, or new data."""

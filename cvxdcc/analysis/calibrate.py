@@ -1,0 +1,223 @@
+"""`calibrate`: the cheapest decision that held-out data certify."""
+
+import math
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+
+from cvxdcc import _cvxpy
+from cvxdcc._arguments import Seed, fraction, generator
+from cvxdcc.ambiguity.ball import Ball
+from cvxdcc.ambiguity.divergences import KL
+from cvxdcc.analysis.holdout import split
+from cvxdcc.analysis.new_data import new_scenarios
+from cvxdcc.analysis.progress import progress
+from cvxdcc.analysis.validate import to_certify, validation_table
+from cvxdcc.errors import InputError, warn
+from cvxdcc.methods.model import check_problem
+from cvxdcc.methods.registry import method_named
+from cvxdcc.methods.result import Result
+from cvxdcc.methods.solve import solve
+from cvxdcc.modeling.atoms import TailAtom, own_variables, risk_atoms
+from cvxdcc.modeling.chance_constraint import ChanceConstraint
+from cvxdcc.modeling.random_parameter import RandomParameter
+from cvxdcc.modeling.rebuild import chance_constraints, mapped, parts
+from cvxdcc.modeling.scenarios import Scenarios
+
+# The candidates' α′/α, after a first one in which every scenario holds.
+_SHARES = (0.05, 0.1, 0.17, 0.25, 0.33, 0.42, 0.5, 0.58, 0.66, 0.74, 0.82, 0.91, 1.0)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Calibration(Result):
+    """A `Result` with the `radius` that was chosen, and the `validation` table behind it."""
+
+    radius: float | None = None
+    validation: pd.DataFrame | None = None
+
+    def _rows(self) -> list[tuple[str, str]]:
+        rows = super()._rows()
+        if self.radius is not None:
+            rows.append(("radius", f"{self.radius:.4g}"))
+        for row in () if self.validation is None else self.validation.head(10).itertuples():
+            verdict = "certified" if row.certified else "NOT certified"
+            evidence = f"{row.violations} of {row.n:,} rows fail, so risk ≤ {row.upper:.4g}"
+            rows.append(("held out", f"{verdict}: {evidence} (α = {row.alpha:.4g})"))
+        return rows
+
+
+@dataclass(frozen=True)
+class _Candidate:
+    radius: float
+    result: Result
+    validation: pd.DataFrame
+    point: list[Any]
+
+
+def calibrate(
+    problem: cp.Problem,
+    *,
+    confidence: float = 0.95,
+    holdout: float | Mapping[RandomParameter, Any] = 0.5,
+    method: str = "refine",
+    rng: Seed = None,
+) -> Calibration:
+    """Choose the radius: return the cheapest decision that held-out observations certify.
+
+    It solves on the training rows from a large radius down to 0, tests each decision on the
+    held-out rows, and stops at the first failure. With probability `confidence`, every decision
+    that passed has a true risk of at most α in all chance constraints. That assumes independent
+    rows from the distribution that the decision will meet.
+
+    Parameters
+    ----------
+    problem : cvxpy.Problem
+        Each chance constraint keeps its divergence, or gets `KL` if it has none.
+    confidence : float, default 0.95
+    holdout : float or mapping, default 0.5
+        The share of rows to hold out at random, or new observations for each `RandomParameter`.
+    method : str, default "refine"
+        A method of `solve`. "refine" runs without its swaps.
+    rng : int or numpy.random.Generator, optional
+        The source of the split, and of a refitted density's draws.
+
+    Returns
+    -------
+    Result
+        With `radius` and the `validation` table; its reports are on the training rows. The
+        variables hold the decision. If none passes, they and `radius` are None, with a warning.
+
+    Examples
+    --------
+    >>> demand = dcc.RandomParameter(np.random.default_rng(0).normal(100, 10, 2000))
+    >>> stock = cp.Variable()
+    >>> problem = cp.Problem(cp.Minimize(stock), [dcc.prob(demand <= stock) >= 0.95])
+    >>> result = dcc.calibrate(problem, rng=0)
+    >>> bool(result.validation["certified"].all()), bool(stock.value > 116.45)
+    (True, True)
+    """
+    start = time.perf_counter()
+    confidence = fraction(confidence, "confidence")
+    method_named(method)
+    constraints = to_certify(problem)
+    check_problem(problem, needs_values=False)
+    if isinstance(holdout, Mapping):
+        new = new_scenarios(problem, holdout)
+        training, held = problem, [new[constraint.id] for constraint in constraints]
+    else:
+        training, held = split(problem, fraction(holdout, "holdout"), generator(rng))
+    _check_enough(constraints, held, confidence)
+    ordinary = [c for c in problem.constraints if not isinstance(c, ChanceConstraint)]
+    if any(isinstance(atom, TailAtom) for atom in risk_atoms(*ordinary)):
+        warn("calibrate certifies dcc.prob constraints only, not limits on value_at_risk or cvar.")
+
+    variables = own_variables(*parts(problem))
+    with _cvxpy.restoring(problem.variables(), problem.constraints):
+        passed, failed = _walk(training, variables, held, confidence, method)
+    sense = 1 if isinstance(problem.objective, cp.Minimize) else -1
+    best = min(reversed(passed), key=lambda c: sense * (c.result.value or 0.0), default=None)
+    if best is None:
+        note = _why_none(failed)
+        warn(note)
+    for variable in problem.variables():
+        _cvxpy.store(variable, None if best is None else np.zeros(variable.shape))
+    for constraint in problem.constraints:
+        _cvxpy.store_duals(constraint, None)
+    seconds = time.perf_counter() - start
+    if best is None:
+        _cvxpy.publish(problem, cp.INFEASIBLE_INACCURATE, None, None)
+        evidence = None if failed is None else failed.validation
+        return Calibration(
+            problem.status, None, None, method, seconds, [], [], note, None, evidence
+        )
+    for variable, value in zip(variables, best.point, strict=True):
+        _cvxpy.store(variable, value)
+    found = best.result
+    _cvxpy.publish(problem, found.status, float(problem.objective.value), None)
+    summary = (found.status, problem.value, None, method, seconds, found.reports, found._names)
+    return Calibration(*summary, radius=best.radius, validation=best.validation)
+
+
+def _walk(
+    training: cp.Problem,
+    variables: list[cp.Variable],
+    held: list[Scenarios],
+    confidence: float,
+    method: str,
+) -> tuple[list[_Candidate], _Candidate | None]:
+    """Test the candidates in their fixed order. Return those that pass, and the first failure."""
+    radius = cp.Parameter(nonneg=True, name="radius")
+
+    def at_radius(part: Any) -> Any:
+        if not isinstance(part, ChanceConstraint):
+            return part
+        return part._with_atom(part._atom.with_risk(ball=_ball(part)._with_radius(radius)))
+
+    walked = mapped(training, at_radius)
+    constraints = chance_constraints(walked)
+    # Swaps would fit the training rows more closely, which the held-out ones do not reward.
+    options: dict[str, Any] = {"swaps": 0} if method == "refine" else {}
+    passed: list[_Candidate] = []
+    with progress(_radii(constraints), "calibrate") as bar:
+        for radius.value in bar:
+            result = solve(walked, method, **options)
+            if not result.reports:
+                continue  # the training rows alone rule this one out
+            table = validation_table(constraints, held, confidence)
+            candidate = _Candidate(float(radius.value), result, table, [v.value for v in variables])
+            if not table["certified"].all():
+                return passed, candidate
+            passed.append(candidate)
+    return passed, None
+
+
+def _ball(constraint: ChanceConstraint) -> Ball:
+    return constraint._atom.risk.ball or KL(0.0)
+
+
+def _radii(constraints: list[ChanceConstraint]) -> list[float]:
+    """List the radii from cautious to bold. No held-out row has a say in them."""
+
+    def radius(constraint: ChanceConstraint, share: float) -> float:
+        lightest, ball = constraint._atom.loss.scenarios.weights.min(), _ball(constraint)
+        alphas = np.unique(constraint.alpha).tolist()
+        return max(
+            ball._two_point(a, min(max(share * a, lightest / 2), a)) for a in alphas if a < 1
+        )
+
+    radii = {max(radius(c, share) for c in constraints) for share in (0.0, *_SHARES)}
+    return sorted(radii, reverse=True)
+
+
+def _check_enough(
+    constraints: list[ChanceConstraint], held: list[Scenarios], confidence: float
+) -> None:
+    for constraint, scenarios in zip(constraints, held, strict=True):
+        alpha = float(np.min(constraint.alpha))
+        if not 0 < alpha < 1:
+            raise InputError(f"No sample can certify {constraint}. Use 0 < α < 1.")
+        needed = math.ceil(math.log1p(-confidence) / math.log1p(-alpha))
+        if scenarios.count < needed:
+            raise InputError(
+                f"Too few rows to certify {constraint}: α = {alpha:g} at confidence {confidence:g} "
+                f"needs at least {needed:,} held-out rows, even with no violation, and there are "
+                f"{scenarios.count:,}. Collect more data, hold out more, or lower the confidence."
+            )
+
+
+def _why_none(failed: _Candidate | None) -> str:
+    if failed is None:
+        return (
+            "Nothing is certified: no radius gave a decision. dcc.diagnose(problem) looks for why."
+        )
+    worst = failed.validation[~failed.validation["certified"]].iloc[0]
+    return (
+        f"Nothing is certified: the most cautious decision fails on {worst['violations']} of "
+        f"{worst['n']:,} held-out rows, which bounds its risk only by {worst['upper']:.3g}, above "
+        f"α = {worst['alpha']:g}. Collect more data, raise α, or fit a density to the observations."
+    )

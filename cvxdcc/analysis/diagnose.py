@@ -1,0 +1,252 @@
+"""`diagnose`: why a problem is infeasible, and what would work."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdcc import _cvxpy
+from cvxdcc._display import html_card, one_line
+from cvxdcc.analysis.progress import progress
+from cvxdcc.errors import DccError
+from cvxdcc.methods.model import check_problem
+from cvxdcc.methods.solve import solve
+from cvxdcc.modeling.atoms import TailAtom, own_variables, risk_atoms
+from cvxdcc.modeling.chance_constraint import ChanceConstraint
+from cvxdcc.modeling.rebuild import parts
+
+_SECONDS = 20  # for each search or proof
+_MOST_TO_FILTER = 60  # constraints, when looking for the few that conflict
+_STEPS = 10
+
+Constraints = Sequence[cp.Constraint]
+
+
+@dataclass(frozen=True, repr=False)
+class Diagnosis:
+    """What `diagnose` found.
+
+    Attributes
+    ----------
+    cause : str
+        "feasible"; "deterministic" if the ordinary constraints conflict; "surrogate" if only CVaR
+        is infeasible; "radius" if a smaller radius works; "risk_level" if α is out of reach at
+        any radius; or "unknown" if nothing could be proven.
+    message : str
+        The same in words, with the constraint's name and what was found to work.
+    """
+
+    cause: str
+    message: str
+
+    def __repr__(self) -> str:
+        return f"Diagnosis: {self.cause}\n  {self.message}"
+
+    def _repr_html_(self) -> str:
+        return html_card(f"Diagnosis: {self.cause}", [("", self.message)])
+
+
+def diagnose(problem: cp.Problem) -> Diagnosis:
+    """Find out why a problem is infeasible, leaving its variables as they were.
+
+    A cause is given only where it was proven. Each of its searches may take up to 20 seconds.
+
+    Parameters
+    ----------
+    problem : cvxpy.Problem
+
+    Returns
+    -------
+    Diagnosis
+
+    Examples
+    --------
+    >>> demand = dcc.RandomParameter(np.arange(1, 101))
+    >>> stock = cp.Variable()
+    >>> constraints = [dcc.prob(demand <= stock) >= 0.95, stock <= 96]
+    >>> dcc.diagnose(cp.Problem(cp.Minimize(stock), constraints)).cause
+    'surrogate'
+    """
+    check_problem(problem)
+    with _cvxpy.restoring(problem.variables(), problem.constraints):
+        return _Inquiry(problem).diagnosis()
+
+
+class _Inquiry:
+    """Feasibility questions about a problem's constraints."""
+
+    def __init__(self, problem: cp.Problem) -> None:
+        # The objective goes, but its domain and its variables' own bounds stay.
+        self._objective = cp.Minimize(sum(0 * cp.sum(v) for v in own_variables(*parts(problem))))
+        self._risky = [c for c in problem.constraints if _tail_atoms([c])]
+        self._ordinary = [c for c in problem.constraints if not _tail_atoms([c])]
+
+    def diagnosis(self) -> Diagnosis:
+        risky, by_cvar = self._risky, self._verdict(self._risky, "cvar")
+        if by_cvar:
+            return Diagnosis(
+                "feasible", "The constraints can be met: method='cvar' finds a decision."
+            )
+        if self._verdict([], "cvar") is False:
+            few = _fewest(self._ordinary, lambda some: self._test(some, "cvar") is False)
+            return Diagnosis(
+                "deterministic",
+                f"The ordinary constraints cannot be met, whatever the data: {_names(few)}. "
+                "Loosen one, or the bounds that the variables were declared with.",
+            )
+        method, is_proven = self._search(risky)
+        if method and by_cvar is False:
+            few = _fewest(risky, lambda some: self._verdict(some, "cvar") is False)
+            return Diagnosis(
+                "surrogate",
+                f"Only the CVaR surrogate of {_names(few)} is infeasible: "
+                f"dcc.solve(problem, method={method!r}) finds a decision.",
+            )
+        if method:
+            return Diagnosis(
+                "feasible", f"The constraints can be met: method={method!r} finds a decision."
+            )
+        if not is_proven:
+            remedy = self._smaller_radius() or self._larger_alpha(risky)
+            return Diagnosis(
+                "unknown",
+                f"No decision was found for {_names(risky)}, and it could not be proven that none "
+                f"exists. {remedy}",
+            )
+        return self._out_of_reach(_fewest(risky, lambda some: self._verdict(some, "mip") is False))
+
+    def _out_of_reach(self, few: Constraints) -> Diagnosis:
+        remedy = self._smaller_radius()
+        if remedy:
+            return Diagnosis("radius", f"The radius is too large for {_names(few)}. {remedy}")
+        remedy = self._larger_alpha(few)
+        if not self._radii() or self._verdict(self._shrunk(0.0), "mip") is False:
+            return Diagnosis(
+                "risk_level", f"α is out of reach for {_names(few)}, at any radius. {remedy}"
+            )
+        return Diagnosis(
+            "unknown",
+            f"{_names(few)} cannot be met. Whether a smaller radius would do is not known. {remedy}",
+        )
+
+    def _radii(self) -> list[float]:
+        balls = [atom.risk.ball for atom in _tail_atoms(self._risky)]
+        return sorted({ball._radius_value() for ball in balls if ball is not None} - {0.0})
+
+    def _shrunk(self, factor: float) -> Constraints:
+        def change(atom: TailAtom) -> TailAtom:
+            ball = atom.risk.ball
+            return (
+                atom
+                if ball is None
+                else atom.with_risk(ball=ball._with_radius(factor * ball._radius_value()))
+            )
+
+        return _changed(self._risky, change)
+
+    def _smaller_radius(self) -> str:
+        radii = self._radii()
+        found = radii and self._bisect(
+            lambda radius: self._shrunk(radius / radii[-1]), 0.0, radii[-1]
+        )
+        if not found:
+            return ""
+        others = ", the other radii in proportion," if len(radii) > 1 else ""
+        return f"The largest radius found to work is {found[0]:g}{others} with method={found[1]!r}."
+
+    def _larger_alpha(self, few: Constraints) -> str:
+        for changed in (few, self._risky)[: 1 + (len(few) < len(self._risky))]:
+            others = [c for c in self._risky if not any(c is other for other in changed)]
+
+            def raised(
+                alpha: float, changed: Constraints = changed, others: Constraints = others
+            ) -> Constraints:
+                return [
+                    *others,
+                    *_changed(
+                        changed, lambda a: a.with_risk(alpha=np.maximum(a.risk.alpha(), alpha))
+                    ),
+                ]
+
+            least = min(float(atom.risk.alpha().min()) for atom in _tail_atoms(changed))
+            found = self._bisect(raised, 0.999, least)
+            if found:
+                where = " in every constraint" if changed is not few else ""
+                return f"The smallest α found to work{where} is {found[0]:g}, with method={found[1]!r}."
+        return "No α was found to work: check the event against the ordinary constraints."
+
+    def _bisect(
+        self, at: Callable[[float], Constraints], good: float, bad: float
+    ) -> tuple[float, str] | None:
+        """Move from `good` toward `bad` for as long as a decision is found."""
+        method = self._search(at(good))[0]
+        if not method:
+            return None
+        with progress(range(_STEPS), "diagnose") as bar:
+            for _ in bar:
+                # Down from a radius, in decades at first. Rounded, so that what is shown was tested.
+                middle = float(f"{(good * bad) ** 0.5 if good * bad else max(good, bad) / 8:.3g}")
+                if middle in (good, bad):
+                    break
+                works = self._search(
+                    at(middle), ("refine",) if method == "refine" else ("refine", "mip")
+                )[0]
+                good, bad, method = (middle, bad, works) if works else (good, middle, method)
+        return good, method
+
+    def _search(
+        self, risky: Constraints, methods: Sequence[str] = ("refine", "mip")
+    ) -> tuple[str, bool]:
+        """Return a method that finds a decision, and otherwise whether none is proven to exist."""
+        verdict = None
+        for method in methods:
+            verdict = self._verdict(risky, method)
+            if verdict:
+                return method, False
+        return "", verdict is False
+
+    def _verdict(self, risky: Constraints, method: str) -> bool | None:
+        return self._test([*self._ordinary, *risky], method)
+
+    def _test(self, constraints: Constraints, method: str) -> bool | None:
+        """Return True if the method finds a decision, False if it proves none, else None."""
+        options: dict[str, Any] = {"swaps": 0} if method == "refine" else {}
+        problem = cp.Problem(self._objective, list(constraints))
+        try:
+            result = solve(problem, method, time_limit=_SECONDS, **options)
+        except DccError:
+            return None
+        if result.status == cp.INFEASIBLE:
+            return False
+        return result.status in (cp.OPTIMAL, cp.USER_LIMIT) and result.value is not None or None
+
+
+def _tail_atoms(constraints: Constraints) -> list[TailAtom]:
+    return [atom for atom in risk_atoms(*constraints) if isinstance(atom, TailAtom)]
+
+
+def _changed(constraints: Constraints, change: Callable[[TailAtom], TailAtom]) -> Constraints:
+    def rule(node: Any) -> Any:
+        if isinstance(node, ChanceConstraint):
+            return node._with_atom(change(node._atom))
+        return change(node) if isinstance(node, TailAtom) else None
+
+    return [_cvxpy.rewrite(constraint, rule) for constraint in constraints]
+
+
+def _fewest(constraints: Constraints, still_fails: Callable[[Constraints], bool]) -> Constraints:
+    """Drop each constraint without which the others still fail."""
+    needed = list(constraints)
+    for constraint in constraints if len(constraints) <= _MOST_TO_FILTER else ():
+        others = [other for other in needed if other is not constraint]
+        if others and still_fails(others):
+            needed = others
+    return needed
+
+
+def _names(constraints: Constraints) -> str:
+    names = [f"'{getattr(c, 'label', None) or one_line(c, 100)}'" for c in constraints[:6]]
+    more = f" and {len(constraints) - 6} more" if len(constraints) > 6 else ""
+    return " together with ".join(names) + more

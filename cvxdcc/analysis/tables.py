@@ -1,0 +1,194 @@
+"""`compare` and `sweep`: many solves of one problem, as a table."""
+
+import time
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+
+from cvxdcc import _cvxpy
+from cvxdcc._arguments import positive_number
+from cvxdcc._display import listing
+from cvxdcc.analysis.new_data import new_scenarios
+from cvxdcc.analysis.progress import progress
+from cvxdcc.errors import DccError, InputError, SolveError, UsageError
+from cvxdcc.methods.model import check_problem
+from cvxdcc.methods.registry import method_named
+from cvxdcc.methods.result import Result
+from cvxdcc.methods.solve import solve
+from cvxdcc.modeling.random_parameter import RandomParameter
+from cvxdcc.modeling.rebuild import chance_constraints, mapped
+from cvxdcc.modeling.scenarios import Scenarios
+
+
+def compare(
+    problem: cp.Problem,
+    methods: Sequence[str] = ("cvar", "refine", "mip"),
+    *,
+    data: Mapping[RandomParameter, Any] | None = None,
+    time_limit: float | None = 60,
+) -> pd.DataFrame:
+    """Solve a problem by several methods, leaving its variables as they were.
+
+    Parameters
+    ----------
+    problem : cvxpy.Problem
+    methods : sequence of str
+        The methods of `solve`. One that fails gives a row whose status says why.
+    data : mapping, optional
+        New observations for each `RandomParameter`, which add the column `test_risk`.
+    time_limit : float or None, default 60
+        Seconds for each method.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each method: `status`, `objective`, `gap` (relative to the best proven bound),
+        `nominal_risk`, `worst_case_risk` and `seconds`. With several constraints the risks are
+        those of the one that uses the largest share of its α′.
+
+    Examples
+    --------
+    >>> demand = dcc.RandomParameter(np.arange(1, 101))
+    >>> stock = cp.Variable()
+    >>> problem = cp.Problem(cp.Minimize(stock), [dcc.prob(demand <= stock) >= 0.95])
+    >>> dcc.compare(problem)["objective"].round(3).to_dict()
+    {'cvar': 98.0, 'refine': 95.0, 'mip': 95.0}
+    """
+    methods = [methods] if isinstance(methods, str) else list(methods)
+    for method in methods:
+        method_named(method)
+    if time_limit is not None:
+        positive_number(time_limit, "time_limit")
+    check_problem(problem)
+    new = None if data is None else new_scenarios(problem, data)
+    with _scratch(problem) as scratch, progress(methods, "compare") as bar:
+        rows = [_row(scratch, method, time_limit, new, DccError) for method in bar]
+    table = _table(rows, pd.Index(methods, name="method"), "gap", new)
+    sense = 1 if isinstance(problem.objective, cp.Minimize) else -1
+    bounds = [sense * row["bound"] for row in rows if row.get("bound") is not None]
+    if bounds:
+        excess = (sense * table["objective"] - max(bounds)).replace([np.inf, -np.inf], np.nan)
+        noise = excess.abs() <= 1e-7 * abs(max(bounds))
+        table["gap"] = excess.mask(noise, 0.0) / (abs(max(bounds)) or 1.0)
+    return table
+
+
+def sweep(
+    problem: cp.Problem,
+    parameter: cp.Parameter,
+    values: Iterable[Any],
+    *,
+    method: str = "cvar",
+    data: Mapping[RandomParameter, Any] | None = None,
+) -> pd.DataFrame:
+    """Solve a problem at several values of a parameter, leaving everything as it was.
+
+    Parameters
+    ----------
+    problem : cvxpy.Problem
+    parameter : cvxpy.Parameter
+        A risk level, a radius, or any other parameter of the problem.
+    values : iterable
+        Its values. With a convex method each solve starts from the last.
+    method : str, default "cvar"
+        A method of `solve`.
+    data : mapping, optional
+        New observations for each `RandomParameter`, which add the column `test_risk`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each value, with the columns of `compare` and `alpha_prime` in place of `gap`.
+
+    Examples
+    --------
+    >>> demand = dcc.RandomParameter(np.arange(1, 101))
+    >>> stock, alpha = cp.Variable(), cp.Parameter(name="alpha")
+    >>> problem = cp.Problem(cp.Minimize(stock), [dcc.prob(demand <= stock) >= 1 - alpha])
+    >>> dcc.sweep(problem, alpha, [0.025, 0.05])["objective"].round(3).to_dict()
+    {0.025: 99.2, 0.05: 98.0}
+    """
+    method_named(method)
+    check_problem(problem, needs_values=False)
+    if not any(parameter is known for known in problem.parameters()):
+        names = [str(p) for p in problem.parameters() if not isinstance(p, cp.CallbackParam)]
+        raise UsageError(
+            f"sweep needs one of the problem's cp.Parameters ({listing(names) or 'it has none'}), "
+            f"not {parameter!r}. To sweep α or a radius, write it as a cp.Parameter."
+        )
+    if not np.iterable(values):
+        raise UsageError(f"values must be a sequence, such as [0.01, 0.05], not {values!r}.")
+    values = list(values)
+    new = None if data is None else new_scenarios(problem, data)
+    rows = []
+    with _scratch(problem) as scratch, _cvxpy.restoring([parameter], []):
+        for value in values:  # all are checked before the first solve
+            _assign(parameter, value)
+        with progress(values, "sweep") as bar:
+            for value in bar:
+                _assign(parameter, value)
+                rows.append(_row(scratch, method, None, new, SolveError))
+    labels = [tuple(np.ravel(value).tolist()) if parameter.ndim else value for value in values]
+    return _table(
+        rows, pd.Index(labels, name=str(parameter), tupleize_cols=False), "alpha_prime", new
+    )
+
+
+def _assign(parameter: cp.Parameter, value: Any) -> None:
+    try:
+        parameter.value = value
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{parameter} cannot take the value {value!r}: {error}") from None
+
+
+@contextmanager
+def _scratch(problem: cp.Problem) -> Iterator[cp.Problem]:
+    """Lend the same problem as a new object, and put its variables and duals back afterwards."""
+    with _cvxpy.restoring(problem.variables(), problem.constraints):
+        yield mapped(problem, lambda part: part)
+
+
+def _row(
+    problem: cp.Problem,
+    method: str,
+    time_limit: float | None,
+    new: dict[int, Scenarios] | None,
+    tolerated: type[Exception],
+) -> dict[str, Any]:
+    start = time.perf_counter()
+    try:
+        result = solve(problem, method, time_limit=time_limit)
+    except tolerated as error:
+        return {"status": f"error: {error}", "seconds": time.perf_counter() - start}
+    row = {"status": result.status, "objective": result.value, "bound": result.bound}
+    return row | {"seconds": result.seconds} | _risks(problem, result, new)
+
+
+def _risks(
+    problem: cp.Problem, result: Result, new: dict[int, Scenarios] | None
+) -> dict[str, float]:
+    """Return the risks of the constraint, or entry, that is nearest its limit."""
+    constraints = chance_constraints(problem)
+    if not result.reports:
+        return {"alpha_prime": min((np.min(c.alpha_prime) for c in constraints), default=np.nan)}
+    risks = {
+        name: np.concatenate([np.ravel(getattr(report, name)) for report in result.reports])
+        for name in ("alpha_prime", "nominal_risk", "worst_case_risk")
+    }
+    if new is not None:
+        risks["test_risk"] = np.concatenate(
+            [c._violated(new[c.id]).mean(axis=0) for c in constraints]
+        )
+    share = risks["nominal_risk"] / np.maximum(risks["alpha_prime"], 1e-300)
+    nearest = np.lexsort((risks["alpha_prime"], -share))[0]
+    return {name: float(values[nearest]) for name, values in risks.items()}
+
+
+def _table(rows: list[dict[str, Any]], index: pd.Index, third: str, new: object) -> pd.DataFrame:
+    numeric = ["objective", third, "nominal_risk", "worst_case_risk", "seconds"]
+    numeric += ["test_risk"] * (new is not None)
+    return pd.DataFrame(rows, index, ["status", *numeric]).astype(dict.fromkeys(numeric, float))

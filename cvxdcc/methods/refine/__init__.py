@@ -1,0 +1,1 @@
+"""From the CVaR solution toward the exact optimum, by convex solves alone."""

@@ -1,0 +1,60 @@
+"""Choosing which scenarios of one limit to give up next, and which to bring back."""
+
+import numpy as np
+
+from cvxdcc._arguments import Array
+from cvxdcc.data import tail
+from cvxdcc.methods.limit import Limit
+from cvxdcc.methods.refine.steps import Prices
+
+_HUGE = 1e100  # for a loss outside its domain
+
+
+def to_release(
+    limit: Limit, given_up: Array, prices: Prices, count: int, rng: np.random.Generator
+) -> Array:
+    """Draw scenarios to give up as well: costly binding ones, then those next in line."""
+    worst = limit.loss.worst()[0]
+    worst[given_up] = -np.inf
+    kept = len(worst) - len(given_up)
+    near = tail.largest(worst, min(2 * count + len(prices.scenarios) + 4, kept))
+    odds = np.zeros(len(worst))
+    odds[near] = 0.25 / (len(near) + np.arange(len(near)))
+    odds[prices.scenarios] += prices.duals / (prices.duals.sum() or 1)
+    odds[given_up] = 0
+    scenarios = np.flatnonzero(odds)
+    # Sorting exponential clocks draws without replacement.
+    clocks = rng.exponential(size=len(scenarios)) / odds[scenarios]
+    return scenarios[np.argsort(clocks)[: min(count, kept - 1)]]
+
+
+def surplus(limit: Limit, given_up: Array) -> float:
+    """Return the weight by which the given-up scenarios exceed the level."""
+    weight = limit.loss.scenarios.weights[given_up].sum()
+    return max(float(weight - tail.allowance(limit.level.read())), 0.0)
+
+
+def readmitted(limit: Limit, given_up: Array, prices: Array, share: float, spared: Array) -> Array:
+    """Bring back a share of the surplus: the scenarios that cost least at the present x.
+
+    Bringing one back raises each row to its loss there, at that row's price. Scenarios in
+    `spared` come back last, unless they are free.
+    """
+    loss, weights = limit.loss, limit.loss.scenarios.weights[given_up]
+    kept = np.ones(loss.count, dtype=bool)
+    kept[given_up] = False
+    ceiling = np.full(loss.size, -_HUGE)
+    for block, values in loss.passes():
+        ceiling = np.maximum(ceiling, values[kept[block]].max(axis=0, initial=-_HUGE))
+    values = np.clip(loss.values(given_up), -_HUGE, _HUGE)
+    is_spared, out = np.isin(given_up, spared), np.arange(len(given_up))
+    target = (1 - share) * surplus(limit, given_up)
+    while (left := surplus(limit, given_up[out])) > 0:
+        cost = np.maximum(values[out] - ceiling, 0) @ prices / weights[out]
+        if left <= target and cost.min() > 0:
+            break
+        step = max(int((left - target) / weights[out].max() / 8), 1)
+        back = np.lexsort((cost, is_spared[out] & (cost > 0)))[:step]
+        ceiling = np.maximum(ceiling, values[out[back]].max(axis=0))
+        out = np.delete(out, back)
+    return given_up[out]

@@ -1,0 +1,146 @@
+"""A local search over which scenarios are given up."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from cvxdcc._arguments import Array
+from cvxdcc.methods.limit import Limit
+from cvxdcc.methods.refine.linear_steps import LinearStepper
+from cvxdcc.methods.refine.steps import Step, Stepper
+from cvxdcc.methods.refine.swaps import readmitted, surplus, to_release
+from cvxdcc.methods.session import Session
+from cvxdcc.methods.solvers import UNBOUNDED
+
+_SHARES = (0.3, 0.55, 0.75, 0.9)  # of α′ that is given up, step by step
+_LINEAR_SWAPS, _CONVEX_SWAPS, _INTEGER_SWAPS = 600, 100, 10  # the dearer a step, the fewer
+
+
+class Walk:
+    """Searches from a CVaR solution. `best` is always safe."""
+
+    def __init__(
+        self, session: Session, limits: Sequence[Limit], *, good_enough: float = -math.inf
+    ) -> None:
+        self._session, self._limits, self._good_enough = session, limits, good_enough
+        self._stepper = Stepper(session, limits)
+        self._rng = np.random.default_rng(0)  # the same walk in every call
+        self._first = -math.inf  # the cost at the start, against which gains are measured
+        self.best: Step | None = None
+        self.is_unbounded = False
+
+    def descend(
+        self,
+        *,
+        from_cvar: float | None = None,
+        shares: Sequence[float] = _SHARES,
+        relax: bool = True,
+    ) -> None:
+        """Give up ever more of the worst scenarios, with CVaR on the rest at what is left of α′.
+
+        With `from_cvar`, the variables hold a CVaR solution of that cost. With `relax`, only the last
+        step keeps integer variables whole.
+        """
+        relax = relax and self._session.model.is_integer
+        point = None if from_cvar is None else self._session.point()
+        if point is not None and relax:
+            self.try_giving_up(self._worst(1.0))
+        if point is None or relax or any(x.chance and x.loss.size > 1 for x in self._limits):
+            step = self._stepper.solve(self._worst(0.0), hard=False, warm=False, relax=relax)
+            if step.outcome.found:
+                point, from_cvar = step.outcome.point, from_cvar if relax else step.cost
+        if point is None:
+            return
+        self._session.go_to(point)
+        self._first = -math.inf if from_cvar is None else from_cvar
+        counts = [0] * len(self._limits)
+        for share in shares:
+            given_up, point = self._worst(share), self._session.point()
+            if list(map(len, given_up)) != counts:
+                counts = list(map(len, given_up))
+                if not self._stepper.solve(given_up, hard=False, relax=relax).outcome.found:
+                    self._session.go_to(point)
+                    break
+        self._keep(self._stepper.solve(self._worst(1.0)))
+
+    def _worst(self, share: float) -> list[Array]:
+        nothing = np.empty(0, dtype=int)
+        return [x.worst_scenarios(share) if x.chance and share else nothing for x in self._limits]
+
+    def try_giving_up(self, given_up: list[Array]) -> None:
+        self._keep(self._stepper.solve(given_up))
+
+    def swap(self, tries: int | None) -> None:
+        """Exchange given-up scenarios for binding ones, until that stops paying."""
+        if self.best is None or tries == 0 or self._is_done():
+            return
+        self._session.go_to(self.best.outcome.point)
+        linear = LinearStepper.if_possible(self._session, self._limits)
+        numbers = sum(x.loss.count * (x.loss.scenarios.width + x.loss.size) for x in self._limits)
+        affordable = max(int(4e7 / numbers), 30)
+        if linear is not None:  # it keeps any integer variables where they are
+            self._swap(linear, tries or min(affordable, _LINEAR_SWAPS))
+        if self._session.model.is_integer:
+            self._swap(self._stepper, min(tries or affordable, _INTEGER_SWAPS))
+        elif linear is None:
+            self._swap(self._stepper, tries or min(affordable, _CONVEX_SWAPS))
+
+    def _swap(self, stepper: Stepper, tries: int) -> None:
+        assert self.best is not None
+        current, idle = self.best, 0
+        for _ in range(tries):
+            if idle > max(0.4 * tries, 30) or self._is_done():
+                return
+            before, gain = self.best.cost, max(self._first - self.best.cost, 0.0)
+            # Accepting a slightly worse step lets the walk leave a local optimum.
+            slack = 0.08 * gain * self._rng.exponential()
+            step = self._exchange(stepper, current, min(current.cost + slack, before + 0.5 * gain))
+            if step is not None:
+                current = step
+                self._keep(step)
+            idle = 0 if before - self.best.cost > 1e-3 * gain else idle + 1
+
+    def _is_done(self) -> bool:
+        reached = self.best is not None and self.best.cost <= self._good_enough
+        return reached or self.is_unbounded or self._session.out_of_time
+
+    def _exchange(self, stepper: Stepper, start: Step, allowed: float) -> Step | None:
+        """Give up too many scenarios, then bring the cheapest back, solving in between."""
+        self._session.go_to(start.outcome.point)
+        given_up, spared = list(start.given_up), {}
+        chance = [i for i, limit in enumerate(self._limits) if limit.chance]
+        for i in chance if self._rng.random() < 0.5 else [self._rng.choice(chance)]:
+            count = int((len(given_up[i]) + 3) ** self._rng.random())
+            extra = to_release(self._limits[i], given_up[i], start.prices[i], count, self._rng)
+            # Scenarios that fail by far would never be the cheapest, so some come back by lot.
+            by_lot = self._rng.integers(len(extra) + 1) if self._rng.random() < 0.4 else 0
+            given_up[i] = np.append(self._rng.permutation(given_up[i])[by_lot:], extra)
+            spared[i] = extra[: int(self._rng.random() < 0.5)]
+        while True:
+            point, step = self._session.point(), stepper.solve(list(given_up))
+            if not any(surplus(self._limits[i], given_up[i]) for i in spared):
+                self.is_unbounded |= step.outcome.status in UNBOUNDED
+                return step if step.outcome.found and step.cost < allowed else None
+            if not step.outcome.found:
+                self._session.go_to(point)
+            if step.cost >= allowed:
+                return None  # bringing scenarios back only raises the cost
+            for i in spared:
+                share = 0.6 if step.outcome.found else 1.0
+                prices = start.prices[i].rows
+                given_up[i] = readmitted(self._limits[i], given_up[i], prices, share, spared[i])
+            if all(set(given_up[i]) == set(start.given_up[i]) for i in spared):
+                return None
+
+    def _keep(self, step: Step) -> None:
+        """Take note of a safe step, if it is the best so far."""
+        self.is_unbounded |= step.outcome.status in UNBOUNDED
+        if step.outcome.found and (
+            self.best is None or step.cost < self.best.cost - 1e-8 * abs(step.cost)
+        ):
+            self.best = step
+            self._session.say(
+                f"refine: {sum(map(len, step.given_up)):,} scenarios given up, "
+                f"objective {self._session.as_objective(step.cost):.9g}"
+            )

@@ -1,0 +1,16 @@
+"""Pictures, on Matplotlib. Each function takes `ax=` and returns the `Axes`."""
+
+from cvxdcc.plot.ambiguity import alpha_prime_by_radius, alpha_prime_by_samples, value_of_data
+from cvxdcc.plot.losses import loss_distribution
+from cvxdcc.plot.regions import feasible_regions
+from cvxdcc.plot.tables import comparison, frontier
+
+__all__ = [
+    "alpha_prime_by_radius",
+    "alpha_prime_by_samples",
+    "comparison",
+    "feasible_regions",
+    "frontier",
+    "loss_distribution",
+    "value_of_data",
+]

@@ -1,0 +1,73 @@
+"""The distribution of a constraint's loss."""
+
+import numpy as np
+
+from cvxdcc._display import one_line
+from cvxdcc.data import tail
+from cvxdcc.errors import InputError, UsageError
+from cvxdcc.modeling.chance_constraint import ChanceConstraint
+from cvxdcc.plot.style import COLOURS, GREY, Axes, axes, plain
+
+
+def loss_distribution(
+    constraint: ChanceConstraint,
+    *,
+    entry: int | tuple[int, ...] | None = None,
+    bins: int = 40,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the loss at the present decision, nominal beside worst case, with VaR and CVaR at α′.
+
+    The loss is the largest excess over the event's inequalities: a scenario fails above 0.
+
+    Parameters
+    ----------
+    constraint : ChanceConstraint
+    entry : int or tuple, optional
+        Which entry to show of a constraint made with ``each=True``.
+    bins : int, default 40
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    if not isinstance(constraint, ChanceConstraint):
+        raise UsageError(f"A chance constraint is needed, not {one_line(constraint, 60)}.")
+    if (entry is None) != (not constraint.shape):
+        raise InputError("Give entry= for a constraint made with each=True, and only for one.")
+    loss, index = constraint._atom.loss, () if entry is None else entry
+    row = int(np.arange(constraint.size).reshape(constraint.shape)[index])
+    worst_case = constraint.worst_case_weights().reshape(-1, constraint.size)[
+        loss.scenarios.rows, row
+    ]
+    loss = loss if entry is None else loss.rows([row])
+    values, weights = loss.worst()[0], loss.scenarios.weights
+    level, report = np.ravel(constraint.alpha_prime)[row], constraint.report()
+
+    # An edge at the tolerance keeps failing and holding scenarios in different bars.
+    zero, finite = loss.tolerance().min(), values[np.isfinite(values)]
+    width = np.ptp(finite) / bins or 1.0
+    first, last = np.floor((np.array([finite.min(), finite.max()]) - zero) / width)
+    edges = zero + width * np.arange(first, last + 2)
+    ax = axes(ax, "loss (a scenario fails above 0)", "probability")
+    label = f"nominal: fails {np.ravel(report.nominal_risk)[row]:.1%}"
+    ax.stairs(
+        np.histogram(values, edges, weights=weights)[0],
+        edges,
+        fill=True,
+        color=COLOURS[5],
+        label=label,
+    )
+    if constraint._atom.risk.ball is not None:
+        label = f"worst case: fails {np.ravel(report.worst_case_risk)[row]:.1%}"
+        heights = np.histogram(values, edges, weights=worst_case)[0]
+        ax.stairs(heights, edges, color=COLOURS[1], linewidth=1.5, label=label)
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    for name, measure, dashes in (("VaR", tail.value_at_risk, "--"), ("CVaR", tail.cvar, ":")):
+        value = measure(values, weights, level)
+        shown = 0 if abs(value) <= zero else value
+        ax.axvline(value, color="black", linestyle=dashes, label=f"{name} at α′: {shown:.3g}")
+    ax.set_title(plain(one_line(constraint._title(), 70)), fontsize="medium")
+    ax.legend()
+    return ax

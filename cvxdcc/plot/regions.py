@@ -1,0 +1,125 @@
+"""The feasible regions of several methods, for a model in two variables."""
+
+from collections.abc import Sequence
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdcc import _cvxpy
+from cvxdcc._arguments import Array
+from cvxdcc.errors import InputError
+from cvxdcc.methods.model import check_problem
+from cvxdcc.methods.registry import method_named
+from cvxdcc.methods.solve import solve
+from cvxdcc.methods.transform import transform
+from cvxdcc.modeling.atoms import own_variables
+from cvxdcc.modeling.chance_constraint import ChanceConstraint
+from cvxdcc.modeling.rebuild import parts
+from cvxdcc.plot.style import GREY, Axes, axes, line
+
+_DIRECTIONS = 48
+_GRID = 70
+_FILL = "#DDDDDD"
+
+Range = tuple[float, float]
+
+
+def feasible_regions(
+    problem: cp.Problem,
+    methods: Sequence[str] = ("mip", "cvar", "scenario"),
+    *,
+    xlim: Range,
+    ylim: Range,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw what each method allows, for a problem with two continuous unknowns.
+
+    "mip" stands for the exact region, which is found on a grid and need not be convex. A convex
+    method's region is traced by its extreme points. The variables are left as they were.
+
+    Parameters
+    ----------
+    problem : cvxpy.Problem
+        With one variable of size two, or two scalar ones, and no equalities.
+    methods : sequence of str
+        Any methods of `solve` but "refine", which has no region of its own.
+    xlim, ylim : pair of float
+        The window, for the first and the second unknown.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    check_problem(problem)
+    variables = own_variables(*parts(problem))
+    if sum(v.size for v in variables) != 2 or any(map(_cvxpy.is_integer, variables)):
+        raise InputError("feasible_regions needs a problem with exactly two continuous unknowns.")
+    if any(
+        not isinstance(c, ChanceConstraint) and _cvxpy.excess(c) is None
+        for c in problem.constraints
+    ):
+        raise InputError(
+            "feasible_regions takes inequalities only. Eliminate the other constraints."
+        )
+    for method in methods:
+        if method_named(method).restrict is None and method != "mip":
+            raise InputError(
+                f"method={method!r} has no region of its own. Its answers lie in 'mip'."
+            )
+    names = (
+        [str(v) for v in variables]
+        if len(variables) == 2
+        else [f"{variables[0]}[{i}]" for i in (0, 1)]
+    )
+    ax, window = axes(ax, *names), np.array([xlim, ylim], dtype=float)
+    with _cvxpy.restoring(problem.variables(), problem.constraints):
+        for position, method in enumerate(m for m in methods if m != "mip"):
+            outline = _outline(problem, variables, method, window)
+            ax.plot(
+                *outline.T, label=method if len(outline) else f"{method} (empty)", **line(position)
+            )
+        if "mip" in methods:
+            _draw_exact(ax, problem, variables, window)
+    ax.set(xlim=xlim, ylim=ylim)
+    ax.legend()
+    return ax
+
+
+def _outline(
+    problem: cp.Problem, variables: list[cp.Variable], method: str, window: Array
+) -> Array:
+    point = cp.hstack([cp.reshape(v, v.size, order="F") for v in variables])
+    direction, span = cp.Parameter(2), window[:, 1] - window[:, 0]
+    # The frame lies outside the window, so that its edges are not drawn.
+    frame = [point >= window[:, 0] - span / 20, point <= window[:, 1] + span / 20]
+    extreme = cp.Problem(cp.Maximize(direction @ point), [*problem.constraints, *frame])
+    if method_named(method).assumes_normal:
+        extreme = transform(extreme, method)  # its region may well leave the exact one
+    corners = []
+    for angle in np.linspace(0, 2 * np.pi, _DIRECTIONS, endpoint=False):
+        direction.value = np.array([np.cos(angle), np.sin(angle)]) / span
+        if np.isfinite(solve(extreme, method).value or 0.0):
+            corners.append(point.value)
+    return np.reshape(corners + corners[:1], (-1, 2))
+
+
+def _draw_exact(ax: Axes, problem: cp.Problem, variables: list[cp.Variable], window: Array) -> None:
+    constraints = [*problem.constraints, *(c for variable in variables for c in variable.domain)]
+    excesses = [
+        c._atom if isinstance(c, ChanceConstraint) else _cvxpy.excess(c) for c in constraints
+    ]
+    xs, ys = (np.linspace(*limits, _GRID) for limits in window)
+    worst = np.empty((_GRID, _GRID))
+    for i, j in np.ndindex(worst.shape):
+        values = np.split(np.array([xs[j], ys[i]]), len(variables))
+        for variable, value in zip(variables, values, strict=True):
+            _cvxpy.store(variable, value.reshape(variable.shape))
+        with np.errstate(all="ignore"):
+            worst[i, j] = np.max(
+                [np.max(excess.value) for excess in excesses if excess is not None]
+            )
+    worst = np.nan_to_num(worst, nan=1e30, posinf=1e30)
+    if worst.min() <= 0:
+        ax.contourf(xs, ys, worst, [-np.inf, 1e-12], colors=[_FILL], zorder=0)
+    ax.fill([], [], facecolor=_FILL, edgecolor=GREY, linewidth=0.5, label="exact (mip)")
