@@ -161,7 +161,7 @@ class CressieRead(Ball):
         super().__init__(radius)
         if not (isinstance(theta, numbers.Real) and math.isfinite(theta)):
             raise InputError(f"theta must be a finite number, not {theta!r}.")
-        self._theta = float(theta)
+        self._theta: float = float(theta)
 
     @property
     def theta(self) -> float:

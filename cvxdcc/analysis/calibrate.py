@@ -23,6 +23,7 @@ from cvxdcc.methods.model import check_problem
 from cvxdcc.methods.registry import method_named
 from cvxdcc.methods.result import Result
 from cvxdcc.methods.solve import solve
+from cvxdcc.methods.solvers import UNBOUNDED
 from cvxdcc.modeling.atoms import TailAtom, own_variables, risk_atoms
 from cvxdcc.modeling.chance_constraint import ChanceConstraint
 from cvxdcc.modeling.random_parameter import RandomParameter
@@ -165,7 +166,14 @@ def _walk(
     passed: list[_Candidate] = []
     with progress(_radii(constraints), "calibrate") as bar:
         for radius.value in bar:
+            if method == "gaussian" and any(np.min(c.alpha_prime) == 0 for c in constraints):
+                continue  # a normal distribution has no bound
             result = solve(walked, method, **options)
+            if result.status in UNBOUNDED:
+                raise InputError(
+                    f"The problem is unbounded on the training rows at radius {radius.value:.3g}, "
+                    "so there is no cheapest decision. Bound the variables."
+                )
             if not result.reports:
                 continue  # the training rows alone rule this one out
             table = validation_table(constraints, held, confidence)

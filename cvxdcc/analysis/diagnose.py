@@ -128,7 +128,7 @@ class _Inquiry:
             )
         return Diagnosis(
             "unknown",
-            f"{_names(few)} cannot be met. Whether a smaller radius would do is not known. {remedy}",
+            f"{_names(few)} cannot be met. A smaller radius may or may not do. {remedy}",
         )
 
     def _radii(self) -> list[float]:
@@ -154,7 +154,7 @@ class _Inquiry:
         if not found:
             return ""
         others = ", the other radii in proportion," if len(radii) > 1 else ""
-        return f"The largest radius found to work is {found[0]:g}{others} with method={found[1]!r}."
+        return f"The largest radius found to work is {found[0]:g}{others} by {found[1]!r}."
 
     def _larger_alpha(self, few: Constraints) -> str:
         for changed in (few, self._risky)[: 1 + (len(few) < len(self._risky))]:
@@ -174,7 +174,7 @@ class _Inquiry:
             found = self._bisect(raised, 0.999, least)
             if found:
                 where = " in every constraint" if changed is not few else ""
-                return f"The smallest α found to work{where} is {found[0]:g}, with method={found[1]!r}."
+                return f"The smallest α found to work{where} is {found[0]:g}, by {found[1]!r}."
         return "No α was found to work: check the event against the ordinary constraints."
 
     def _bisect(
@@ -186,7 +186,7 @@ class _Inquiry:
             return None
         with progress(range(_STEPS), "diagnose") as bar:
             for _ in bar:
-                # Down from a radius, in decades at first. Rounded, so that what is shown was tested.
+                # From 0, in big strides at first. Rounded, so that what is shown was tested.
                 middle = float(f"{(good * bad) ** 0.5 if good * bad else max(good, bad) / 8:.3g}")
                 if middle in (good, bad):
                     break

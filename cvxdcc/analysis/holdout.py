@@ -54,6 +54,7 @@ def split(
         tables = {
             p.id: held[p.id] if p.id in held else draw(p._distribution, count, rng) for p in event
         }
+        tables = {training[key].id if key in training else key: t for key, t in tables.items()}
         scenarios.append(Scenarios(tables, np.full(count, 1 / max(count, 1)), slice(None)))
     return with_leaves(problem, training), scenarios
 

@@ -66,7 +66,7 @@ def _matched(parameter: RandomParameter, data: Any) -> Array:
         missing = [name for name in columns if name not in data.columns]
         if missing:
             raise InputError(
-                f"The new observations of {parameter} lack the column {listing(missing)}; they have "
+                f"The new observations of {parameter} lack the column {listing(missing)}, among "
                 f"{listing(data.columns)}. Rename them, or pass .to_numpy() to match by position."
             )
         data = data[list(columns)]

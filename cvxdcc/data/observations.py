@@ -1,8 +1,9 @@
 """Turning data as people have it into a checked array of floats."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,9 @@ from scipy import sparse
 
 from cvxdcc._arguments import Array
 from cvxdcc._display import listing, one_line
+from cvxdcc.data.tables import blocks, scattered, spread, typical
 from cvxdcc.errors import InputError
 
-_BLOCK = 2**19  # numbers handled at once, so that no pass needs a copy of the data
 _COMMA_NUMBER = re.compile(r"[-+]?[\d. ]*\d,[\d,.]*\d")
 _DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T].*)?")
 
@@ -28,11 +29,12 @@ class Observations:
     low: float
     high: float
 
-
-def blocks(count: int, width: int) -> Iterator[slice]:
-    """Split `count` rows of `width` numbers into slices that fit the processor's cache."""
-    step = max(_BLOCK // max(width, 1), 1)
-    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+    @cached_property
+    def sizes(self) -> tuple[Array, Array]:
+        """The typical size and the typical spread of each column."""
+        sample = self.values[scattered(len(self.values), 256)].astype(float)
+        sample = sample.reshape(len(sample), -1)
+        return typical(sample), spread(sample)
 
 
 def read_observations(data: Any) -> Observations:
@@ -150,7 +152,7 @@ def _column(column: pd.Series, title: str) -> Array:
         raise InputError(f"{title} holds durations. Convert them with .dt.total_seconds().")
     cells = column.astype(object).map(lambda c: (c.strip() or None) if isinstance(c, str) else c)
     numbers = np.full(len(cells), np.nan)
-    for position in np.flatnonzero(cells.notna()):
+    for position in np.flatnonzero(cells.notna()).tolist():
         cell = cells.iat[position]
         try:
             numbers[position] = float(cell if not np.iscomplexobj(cell) else "complex")

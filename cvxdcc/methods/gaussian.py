@@ -25,7 +25,11 @@ def restrict(limit: Limit) -> list[cp.Constraint]:
     # Scenario 0 is the mean; the others lie one standard deviation along each principal axis.
     loss = loss.on(principal_scenarios(loss.scenarios))
     mean = loss.expression(*all_pairs(1, loss.size))
-    return [mean + cp.multiply(quantile, _deviation(loss)) <= 0]
+    deviation = _deviation(loss)
+    if not (quantile.parameters() and deviation.parameters()):
+        return [mean + quantile * deviation <= 0]
+    above = cp.Variable(loss.size)  # under DPP one parameter may not multiply another
+    return [mean + quantile * above <= 0, deviation <= above]
 
 
 def _quantile(level: float) -> float:

@@ -39,6 +39,8 @@ class Limit:
 
     def worst_scenarios(self, share: float = 1.0) -> Array:
         """Return the scenarios that fail most at the present x, within a share of the level."""
+        if share * self.level.read() >= 1:
+            return np.arange(self.loss.count)
         weights = self.loss.scenarios.weights
         return tail.split(self.loss.worst()[0], weights, share * self.level.read())[0]
 

@@ -16,14 +16,25 @@ from cvxdcc.modeling.atoms import RiskAtom, own_variables, risk_atoms
 from cvxdcc.modeling.chance_constraint import ChanceConstraint
 from cvxdcc.modeling.random_parameter import RandomParameter, random_parameters
 from cvxdcc.modeling.rebuild import all_random_parameters, mapped, parts
-from cvxdcc.modeling.scenarios import scattered
 
 _ORDINARY = (2.0**-9, 2.0**12)
+_WIDEST = 1e6
 _PRODUCTS = ("multiply", "matmul")
 
 
+def awkward_parameter(problem: cp.Problem) -> RandomParameter | None:
+    """Return a parameter whose numbers span more than any one unit can bring near 1."""
+    for parameter in all_random_parameters(problem):
+        size, spread = parameter._observations.sizes
+        if spread.any() and size.max() > _WIDEST * spread[spread > 0].min():
+            return parameter
+    return None
+
+
 def needs_rescaling(problem: cp.Problem) -> bool:
-    sizes = [_leaf_size(parameter) for parameter in all_random_parameters(problem)]
+    trees = [atom.tree for atom in risk_atoms(*parts(problem))]
+    data = [n for t in trees for n in _cvxpy.walk(t) if not n.variables() and random_parameters(n)]
+    sizes = [_size(node, {}) for node in data]
     return any(size and not _ORDINARY[0] <= size <= _ORDINARY[1] for size in sizes)
 
 
@@ -40,6 +51,7 @@ class Rescaled:
             for v in self._variables
         }
         self._done: dict[int, tuple[float, cp.Expression]] = {}
+        self.is_thorough = True  # False if an atom such as exp had to keep its original units
         self._factors: list[float] = []  # what the objective and each constraint were divided by
         self.problem = mapped(original, self._part)
         self.cost_unit = self._factors[0]
@@ -75,7 +87,7 @@ class Rescaled:
 
     def _balance(self, node: cp.Expression) -> None:
         if _cvxpy.kind(node) == "add":
-            sizes = [self._size(arg) for arg in _cvxpy.arguments(node)]
+            sizes = [_size(arg, self._units) for arg in _cvxpy.arguments(node)]
             size = max((size for size in sizes if size), default=None)
             if size is not None and None in sizes:
                 self._assign(node, size)
@@ -86,7 +98,7 @@ class Rescaled:
         if isinstance(node, cp.Variable):
             self._units.setdefault(node.id, _power_of_two(size))
         elif kind in (*_PRODUCTS, "divide"):
-            left, right = map(self._size, args)
+            left, right = (_size(arg, self._units) for arg in args)
             if left is None and right:
                 self._assign(args[0], size * right if kind == "divide" else size / right)
             elif right is None and left and kind != "divide":
@@ -94,16 +106,6 @@ class Rescaled:
         elif degree:
             for arg in args[:1] if kind == "quad_over_lin" else args:
                 self._assign(arg, size ** (1 / degree))
-
-    def _size(self, node: cp.Expression) -> float | None:
-        """Return the size of a node; 0 for a zero, and None while a unit is missing."""
-        if isinstance(node, cp.Variable):
-            return self._units.get(node.id)
-        if not _operands(node):
-            return _leaf_size(node)
-        sizes = [self._size(arg) for arg in _operands(node)]
-        known = [size for size in sizes if size is not None]
-        return _combined(node, known) if len(known) == len(sizes) else None
 
     def _part(self, part: Any) -> Any:
         if isinstance(part, ChanceConstraint):
@@ -143,10 +145,21 @@ class Rescaled:
         if kind not in (*_PRODUCTS, "divide", "quad_over_lin", "quad_form"):
             common = _common(args, sizes) if _degree(node) else 1.0
             twins = [_times(s / common, t) if s else t for s, t in zip(sizes, twins, strict=True)]
-        elif kind == "quad_form":
-            sizes[1], twins[1] = 1.0, args[1]  # a scaled matrix would lose its known sign
-            return sizes[0] ** 2, _cvxpy.applied(node, twins)
+            self.is_thorough &= bool(_degree(node)) or not node.variables() or max(sizes) == 1
+        elif kind == "quad_form":  # a scaled matrix forgets its sign
+            twins[1] = cp.psd_wrap(twins[1]) if node.is_convex() else -cp.psd_wrap(-twins[1])
         return size, _cvxpy.shaped_like(_cvxpy.applied(node, twins), node)
+
+
+def _size(node: cp.Expression, units: dict[int, float]) -> float | None:
+    """Return the size of a node; 0 for a zero, and None while a variable's unit is missing."""
+    if isinstance(node, cp.Variable):
+        return units.get(node.id)
+    if not _operands(node):
+        return _leaf_size(node)
+    sizes = [_size(arg, units) for arg in _operands(node)]
+    known = [size for size in sizes if size is not None]
+    return _combined(node, known) if len(known) == len(sizes) else None
 
 
 def _operands(node: cp.Expression) -> list[cp.Expression]:
@@ -183,14 +196,16 @@ def _times(factor: float, node: cp.Expression) -> cp.Expression:
 
 def _leaf_size(leaf: cp.Expression) -> float:
     if isinstance(leaf, RandomParameter):
-        values = leaf.scenarios[scattered(len(leaf.scenarios), 256)]
-        if not values.any():
-            values = np.array([leaf._observations.low, leaf._observations.high])
-    else:
-        values = leaf.value.data if sparse.issparse(leaf.value) else np.asarray(leaf.value)
+        size, spread = leaf._observations.sizes
+        if not size.any():
+            return _power_of_two(max(-leaf._observations.low, leaf._observations.high))
+        # What varies must stay visible beside a large offset, and small columns beside large ones.
+        size = np.where(spread > 0, np.minimum(size, 64 * spread), size)[size > 0]
+        return _power_of_two(math.sqrt(size.min() * size.max()))
+    values = leaf.value.data if sparse.issparse(leaf.value) else np.asarray(leaf.value)
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
     return _power_of_two(float(np.median(sizes))) if sizes.size else 0.0
 
 
 def _power_of_two(size: float) -> float:
-    return 2.0 ** round(math.log2(size))
+    return 2.0 ** round(math.log2(size)) if size else 0.0

@@ -6,15 +6,14 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 import cvxpy as cp
-import numpy as np
 
+from cvxdcc.data.tables import scattered
 from cvxdcc.errors import SolveError
 from cvxdcc.methods.limit import Limit
 from cvxdcc.methods.session import Outcome, Session, price
 from cvxdcc.methods.smooth_start import SmoothModel, descend
 from cvxdcc.methods.solvers import UNBOUNDED
 from cvxdcc.methods.working_set import Guess, WorkingSet
-from cvxdcc.modeling.scenarios import scattered
 
 _THINNING = 8  # each coarser start has this many times fewer scenarios
 _BOXES = (1e3, 1e6, 1e9)

@@ -121,7 +121,7 @@ class SmoothModel:
 
 def _root(table: Array) -> Array:
     """Return a triangular R with ‖R·v‖ = ‖table·v‖."""
-    return np.linalg.qr(table, mode="r")
+    return np.asarray(np.linalg.qr(table, mode="r"))
 
 
 def descend(

@@ -11,11 +11,11 @@ import numpy as np
 
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array, positive_number
-from cvxdcc.errors import InputError, warn
+from cvxdcc.errors import InputError, SolveError, warn
 from cvxdcc.methods.convex import solve_restricted
 from cvxdcc.methods.model import Model, check_problem
 from cvxdcc.methods.registry import METHODS, Method, method_named
-from cvxdcc.methods.rescale import Rescaled, needs_rescaling
+from cvxdcc.methods.rescale import Rescaled, awkward_parameter, needs_rescaling
 from cvxdcc.methods.result import Result
 from cvxdcc.methods.session import Outcome, Session
 from cvxdcc.methods.solvers import INFEASIBLE, UNBOUNDED, Solvers
@@ -77,23 +77,44 @@ def solve(
     own = chosen.take_options(options)
     _check_options(method, options)
     seconds = math.inf if time_limit is None else positive_number(time_limit, "time_limit")
-    solvers = Solvers(solver, options, start + seconds, verbose)
     check_problem(problem)
+    solvers = Solvers(solver, options, start + seconds, verbose, simplex_first=_is_awkward(problem))
     with _cvxpy.restoring(problem.variables(), problem.constraints, always=False):
-        twin = Rescaled(problem) if needs_rescaling(problem) else None
-        model = Model(problem if twin is None else twin.problem)
-        session = Session(model, solvers, cost_unit=1.0 if twin is None else twin.cost_unit)
-        outcome = _run(chosen, session, own, _last_point.get(problem))
-        if chosen.formulate is None:
-            outcome.bound = None  # the solver's bound was on a surrogate
-        _hand_over(outcome, session)
-        if twin is not None:
-            twin.carry_back()
+        outcome, session = _solve_in_good_units(problem, chosen, solvers, own)
         result = _result(problem, outcome, session, method)
-    if outcome.point is not None:
-        _last_point[problem] = outcome.point
     _cvxpy.publish(problem, result.status, result.value, outcome.stats)
     return replace(result, seconds=time.perf_counter() - start)
+
+
+def _is_awkward(problem: cp.Problem) -> bool:
+    parameter = awkward_parameter(problem)
+    if parameter is not None:
+        warn(
+            f"The values of {parameter} are over a million times the spread of one of its columns, "
+            "which is more than solvers resolve: the decision is checked, but may not be the best. "
+            "Subtract any large offset, and give the columns units of a similar size."
+        )
+    return parameter is not None
+
+
+def _solve_in_good_units(
+    problem: cp.Problem, method: Method, solvers: Solvers, own: dict[str, Any]
+) -> tuple[Outcome, Session]:
+    """Solve the problem or its rescaled twin, and set the problem's variables and duals."""
+    if needs_rescaling(problem):
+        twin = Rescaled(problem)
+        session = Session(Model(twin.problem), solvers, cost_unit=twin.cost_unit)
+        try:
+            outcome = _run(method, session, own, problem)
+        except SolveError:
+            if twin.is_thorough:
+                raise
+        else:
+            if outcome.found or twin.is_thorough:
+                twin.carry_back()
+                return outcome, session
+    session = Session(Model(problem), solvers)
+    return _run(method, session, own, problem), session
 
 
 def _check_options(method: str, options: dict[str, Any]) -> None:
@@ -102,14 +123,25 @@ def _check_options(method: str, options: dict[str, Any]) -> None:
             raise InputError(f"{option}= is an option of method={name!r}, not of {method!r}.")
 
 
-def _run(method: Method, session: Session, own: dict[str, Any], last: list[Any] | None) -> Outcome:
+def _run(method: Method, session: Session, own: dict[str, Any], problem: cp.Problem) -> Outcome:
     if method.search is not None:
-        return _checked(method.search(session, **own), session)
-    assert method.restrict is not None
-    session.go_to(last)
-    outcome = solve_restricted(session, method.restrict, warm=last is not None)
-    if not method.assumes_normal:
-        return _checked(outcome, session)
+        outcome = _checked(method.search(session, **own), session)
+    else:
+        assert method.restrict is not None
+        last = _last_point.get(problem)
+        session.go_to(last)
+        outcome = solve_restricted(session, method.restrict, warm=last is not None)
+        outcome = (_checked_as_normal if method.assumes_normal else _checked)(outcome, session)
+    if method.formulate is None:
+        outcome.bound = None  # the solver's bound was on a surrogate
+    if outcome.point is not None:
+        _last_point[problem] = outcome.point
+    _hand_over(outcome, session)
+    return outcome
+
+
+def _checked_as_normal(outcome: Outcome, session: Session) -> Outcome:
+    """Check the limits whose data were only fitted by a normal. No margin can mend those."""
     limits = [limit for limit in session.model.limits if not limit.loss.scenarios.normals]
     if outcome.found and any(limit.shortfall() is not None for limit in limits):
         note = "The data are not normal enough: they violate the level. Use method='cvar'."
@@ -128,6 +160,11 @@ def _checked(outcome: Outcome, session: Session) -> Outcome:
         shortfalls = [limit.shortfall() for limit in limits]
         if all(shortfall is None for shortfall in shortfalls):
             status = outcome.status if first.status == cp.OPTIMAL else first.status
+            if (
+                status == cp.OPTIMAL
+                and outcome.value - first.value > 1e-3 * abs(first.value) + 1e-6
+            ):
+                status = cp.OPTIMAL_INACCURATE  # safe, but the margin was dear
             return replace(outcome, status=status, bound=first.bound, note=first.note)
         for i, shortfall in enumerate(shortfalls):
             if shortfall is not None:
@@ -175,6 +212,11 @@ def _result(problem: cp.Problem, outcome: Outcome, session: Session, method: str
         note = f"{note} dcc.diagnose(problem) looks for the cause.".strip()
     bound = None if outcome.bound is None else session.as_objective(outcome.bound)
     reports = [constraint.report() for constraint in constraints]
+    fails = [c for c, r in zip(constraints, reports, strict=True) if not r.satisfied]
+    exempt = METHODS[method].assumes_normal  # its draws may miss what the distribution meets
+    if outcome.status == cp.OPTIMAL and fails and not exempt:  # seen only in the original units
+        outcome = _unsafe(outcome, f"The solver's answer violates {fails[0]}. Try another solver.")
+        note = outcome.note
     return Result(
         outcome.status, value, bound, method, 0.0, reports, list(map(str, constraints)), note
     )

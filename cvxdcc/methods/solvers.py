@@ -12,7 +12,7 @@ import cvxpy as cp
 import highspy
 
 from cvxdcc import _cvxpy
-from cvxdcc.errors import SolveError
+from cvxdcc.errors import SolveError, UsageError
 
 SOLVED = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
 INFEASIBLE = (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE)
@@ -20,7 +20,7 @@ UNBOUNDED = (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE)
 _UNDECIDED = "infeasible_or_unbounded"
 
 # Accurate solvers come first. CVXPY's own choice for a QP or an SDP is a first-order one.
-_CONTINUOUS = ("CLARABEL", "HIGHS", "ECOS", "MOSEK", "GUROBI", "SCS")
+_CONTINUOUS = ("CLARABEL", "HIGHS", "ECOS", "MOSEK", "GUROBI", "OSQP", "SCS")
 _INTEGER = ("HIGHS", "SCIP", "GUROBI", "CPLEX", "MOSEK", "COPT", "XPRESS", "SCIPY")
 
 # The keyword that sets a time limit in seconds, and the dictionary that it goes in, if any.
@@ -78,6 +78,7 @@ class Solvers:
     options: dict[str, Any] = field(default_factory=dict)
     deadline: float = math.inf
     verbose: bool = False
+    simplex_first: bool = False  # for a vertex, and for numbers of very different sizes
     exact: bool = False  # marks the program of the exact back end, whose log is worth showing
     cutoff: float | None = None  # a cost, without its constant term, that is known to be reached
 
@@ -87,14 +88,15 @@ class Solvers:
     def solve(self, problem: cp.Problem) -> Answer:
         """Solve, moving on to another installed solver if a default one fails."""
         integer = problem.is_mixed_integer()
-        defaults = _INTEGER if integer else _CONTINUOUS
         failures: dict[str, Exception] = {}
         rough, options = None, self.options
-        for name in defaults if self.name is None else [self.name]:
-            if rough is not None and name == "SCS":
+        for name in self._defaults(problem) if self.name is None else [self.name]:
+            if rough is not None and name in ("OSQP", "SCS"):
                 break
+            # As a last resort SCS would otherwise grind on for minutes.
+            patience = {"max_iters": 10_000} if name == "SCS" and self.name is None else {}
             try:
-                answer = self._attempt(problem, name, options)
+                answer = self._attempt(problem, name, patience | options)
             except cp.SolverError as error:
                 if self.seconds_left() <= 0:
                     return Answer(cp.USER_LIMIT)
@@ -111,32 +113,57 @@ class Solvers:
             problem.unpack(rough[1])
         return rough[0]
 
+    def _defaults(self, problem: cp.Problem) -> list[str]:
+        if problem.is_mixed_integer():
+            return list(_INTEGER)
+        if not problem.objective.expr.is_pwl():  # HiGHS can cycle for ever on a hard QP
+            return [name for name in _CONTINUOUS if name != "HIGHS"]
+        return sorted(_CONTINUOUS, key=lambda name: self.simplex_first and name != "HIGHS")
+
     def _attempt(self, problem: cp.Problem, name: Any, options: dict[str, Any]) -> Answer:
         key = name.upper() if isinstance(name, str) else name.name()
         integer = problem.is_mixed_integer()
-        options = {
-            "ignore_dpp": True,
-            **(self._for_integers(problem, key) if integer else {}),
-            **options,
-        }
+        ours = self._for_integers(problem, key) if integer else {}
+        if problem.parameters():
+            ours["ignore_dpp"] = True  # compiling for later solves does not pay in a single one
+        if key == "HIGHS" and self.simplex_first:
+            ours["dual_feasibility_tolerance"] = 1e-10
+        options = ours | options
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the status says what CVXPY's warnings would
             if self.deadline < math.inf:
                 options = self._timed(problem, name, key, options)
             if self.seconds_left() <= 0:
                 return Answer(cp.USER_LIMIT)
-            problem.solve(solver=name, verbose=self.verbose and self.exact, **options)
+            try:
+                problem.solve(solver=name, verbose=self.verbose and self.exact, **options)
+            except (TypeError, KeyError, ValueError) as error:
+                refused = [option for option in self.options if option in str(error)]
+                if not refused:
+                    raise
+                raise UsageError(
+                    f"{refused[0]}= is no option of the method, and {key} refused it: {error}"
+                ) from None
         status, stats = problem.status, problem.solver_stats
         if status == _UNDECIDED:
-            feasible = cp.Problem(cp.Minimize(0), problem.constraints)
             if problem.objective.expr.is_constant():
                 return Answer(cp.INFEASIBLE, stats=stats)
-            answer = replace(self, cutoff=None)._attempt(feasible, name, {})
+            answer = self._feasible(problem.constraints, name)
             return Answer(cp.UNBOUNDED if answer.found else answer.status, stats=stats)
+        if status in INFEASIBLE and not problem.objective.expr.is_affine():
+            # A huge curved objective can make a solver take a feasible problem for infeasible.
+            domain = problem.objective.expr.domain
+            if self._feasible([*problem.constraints, *domain], name).found:
+                raise cp.SolverError(f"{key} took a feasible problem for infeasible.")
         if status == cp.OPTIMAL_INACCURATE and _stopped_early(key, stats, self.seconds_left()):
             status = cp.USER_LIMIT
         found = status in SOLVED or (status == cp.USER_LIMIT and integer and _has_point(key, stats))
         return Answer(status, found, _bound(key, stats) if integer else None, stats)
+
+    def _feasible(self, constraints: list[cp.Constraint], name: Any) -> Answer:
+        return replace(self, cutoff=None)._attempt(
+            cp.Problem(cp.Minimize(0), constraints), name, {}
+        )
 
     def _for_integers(self, problem: cp.Problem, name: str) -> dict[str, Any]:
         options = copy.deepcopy(_EXACT.get(name, {}))

@@ -17,10 +17,10 @@ import numpy as np
 
 from cvxdcc._arguments import Array
 from cvxdcc.data import tail
+from cvxdcc.data.tables import scattered
 from cvxdcc.methods.limit import Limit
 from cvxdcc.modeling.linear import Unknowns
 from cvxdcc.modeling.loss import Loss
-from cvxdcc.modeling.scenarios import scattered
 
 _NONE = np.empty(0, dtype=int)
 
@@ -44,7 +44,7 @@ class WorkingSet:
         self._is_hard = self._level <= tail.allowance(self._weights.min())
         self._can_group = self._loss.form.is_separable and not self._is_hard
         # About as many scenarios bind as the loss has unknowns. Sparse rows cost little.
-        self.is_rhs = self._loss.form.random_part().is_numeric
+        self.is_rhs = self._loss.form.is_separable and self._loss.form.random_part().is_numeric
         self._band = 2 * Unknowns([self._loss.form]).size + 20
         if self.is_rhs and self._loss.size > 1:
             self._band += 200 + int(min(self._level * self._loss.count, 60 * self._loss.size))
@@ -73,7 +73,7 @@ class WorkingSet:
         self.is_complete = True
 
     def _spread(self) -> None:
-        """Start without a solution to go by: a few whole scenarios, and enough weight for a tail."""
+        """Start without a solution: a few whole scenarios, and enough weight for a tail."""
         kept = np.setdiff1d(np.arange(self._loss.count), self._given_up)
         chosen = kept[scattered(len(kept), max(2 * self._band // self._loss.size, 2))]
         self._take_whole(chosen)
@@ -230,15 +230,13 @@ class WorkingSet:
         urgency = -np.abs(height[wrong]) if self._can_group else height[wrong]
         room = 2 * self._band if self._can_group or self._is_hard else self._band + len(alone)
         chosen = wrong[tail.largest(urgency, room)]
-        if self._ranking is not None and self._can_group and len(wrong) > 3 * room:
+        can_widen = self._ranking is not None and self._can_group and self._band < self._loss.count
+        if can_widen and len(wrong) > 3 * room:
             # x strayed far, so the band was too narrow to hold it, and says little of the optimum.
-            if self._band < self._loss.count:
-                self._band *= 3
-                self._take_band()
-                chosen = chosen[: room // 2]
-                self._take(chosen, row[chosen])
-                self._set_members(self._members, self._member_rows, self._groups)
-                return True
+            self._band *= 3
+            self._take(chosen, row[chosen])
+            self._take_band()
+            return True
         if self._loss.size > 1:
             self._take_violated(alone, threshold + ceiling, noise)
         self._take(chosen, row[chosen])
@@ -274,7 +272,8 @@ class WorkingSet:
         return worst, row
 
     def _take(self, scenarios: Array, rows: Array) -> None:
-        self._pairs = np.union1d(self._pairs, scenarios * self._loss.size + rows)
+        entries = (scenarios * self._loss.size + rows)[~np.isin(scenarios, self._given_up)]
+        self._pairs = np.union1d(self._pairs, entries)
 
     def _take_whole(self, scenarios: Array) -> None:
         rows = np.arange(self._loss.size)

@@ -7,7 +7,7 @@ import numpy as np
 
 from cvxdcc._arguments import Array, unwrapped
 from cvxdcc._display import html_card, number
-from cvxdcc.data.observations import blocks
+from cvxdcc.data.tables import blocks
 from cvxdcc.data.tail import allowance
 from cvxdcc.errors import NoValueError, UsageError, warn
 from cvxdcc.modeling.atoms import TailAtom

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from cvxdcc._arguments import Array
 from cvxdcc._display import one_line
-from cvxdcc.data.observations import blocks
+from cvxdcc.data.tables import blocks
 from cvxdcc.errors import InputError, warn
 from cvxdcc.modeling.compiler import Compiler, holds_only_data
 from cvxdcc.modeling.form import Form

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from cvxdcc._arguments import Array
-from cvxdcc.data.observations import blocks
+from cvxdcc.data.tables import blocks
 from cvxdcc.modeling.compiler import Observed
 from cvxdcc.modeling.form import Form
 from cvxdcc.modeling.scenarios import Feature, Scenarios

@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxdcc._arguments import Array
 from cvxdcc.data.distributions import normal_moments
-from cvxdcc.data.observations import blocks
+from cvxdcc.data.tables import blocks, scattered
 from cvxdcc.errors import InputError, warn
 from cvxdcc.modeling.random_parameter import RandomParameter
 
@@ -112,15 +112,6 @@ class Scenarios:
     def subset(self, index: Array) -> "Scenarios":
         tables = {key: table[index] for key, table in self.tables.items()}
         return Scenarios(tables, self.weights[index] / self.weights[index].sum(), index)
-
-
-def scattered(count: int, wanted: int) -> Array:
-    """Pick a row from each of `wanted` equal runs, so that neither order nor period misleads."""
-    if count <= wanted:
-        return np.arange(count)
-    edges = np.arange(wanted + 1) * count // wanted
-    golden = np.arange(wanted) * 0.6180339887498949 % 1
-    return edges[:-1] + (golden * np.diff(edges)).astype(int)
 
 
 def check_pairing(parameters: Sequence[RandomParameter]) -> None:

@@ -109,7 +109,7 @@ def _draw_exact(ax: Axes, problem: cp.Problem, variables: list[cp.Variable], win
     excesses = [
         c._atom if isinstance(c, ChanceConstraint) else _cvxpy.excess(c) for c in constraints
     ]
-    xs, ys = (np.linspace(*limits, _GRID) for limits in window)
+    xs, ys = (np.linspace(low, high, _GRID) for low, high in window)
     worst = np.empty((_GRID, _GRID))
     for i, j in np.ndindex(worst.shape):
         values = np.split(np.array([xs[j], ys[i]]), len(variables))

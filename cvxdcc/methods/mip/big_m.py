@@ -9,7 +9,7 @@ from scipy import sparse
 from cvxdcc._arguments import Array
 from cvxdcc._display import one_line
 from cvxdcc.data import tail
-from cvxdcc.data.observations import blocks
+from cvxdcc.data.tables import blocks
 from cvxdcc.methods.mip.intervals import Intervals
 from cvxdcc.methods.mip.region import Empty, Region
 from cvxdcc.methods.mip.rows import Rows

@@ -105,8 +105,8 @@ class Program:
             self.is_proven = False
             if np.isfinite(proven.max()):
                 warn(
-                    f"big_m={self.big_m:g} is smaller than the {proven.max() * unit:.6g} that can be "
-                    "proven, so it may cut off the optimum. Leave it out to use the proven values."
+                    f"big_m={self.big_m:g} is smaller than the proven {proven.max() * unit:.6g}, "
+                    "so it may cut off the optimum. Leave it out to use the proven values."
                 )
         return np.minimum(proven, self.big_m / unit)
 

@@ -2,14 +2,15 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from cvxdcc._arguments import Array
 from cvxdcc.errors import SolveError
-from cvxdcc.methods.polytope import Polytope
 from cvxdcc.methods.mip.rows import Rows
+from cvxdcc.methods.polytope import Polytope
 from cvxdcc.methods.session import Session, relaxation
 from cvxdcc.methods.solvers import INFEASIBLE
 from cvxdcc.modeling.linear import Unknowns
@@ -46,7 +47,7 @@ class Region:
 
     @property
     def box(self) -> tuple[Array, Array]:
-        sides = self._sides + (0 if self.polytope.is_exact else 1e-7) * (1 + np.abs(self._sides))
+        sides = self._sides
         return -sides[self.unknowns.size :], sides[: self.unknowns.size]
 
     def table(self, rows: Rows) -> Array | None:
@@ -68,7 +69,7 @@ class Region:
         sides = np.flatnonzero(np.isinf(self._sides))
         table = self.table(rows) if len(sides) and self.polytope.is_exact else None
         if table is not None:
-            self._sides[sides] = [self._peeled(side, rows, table) for side in sides]
+            self._sides[sides] = [self._peeled(side, rows, table) for side in sides.tolist()]
         elif len(sides):
             self._sides[sides] = self._bundled(sides, rows)
         if np.isneginf(self._sides).any():
@@ -97,7 +98,7 @@ class Region:
             extent = self._conic([loss.expression(bundle[position], entries) <= 0])
             for i in self._each(np.flatnonzero(bounds < np.inf)):
                 bounds[i] = max(bounds[i], extent(self._directions[sides[i]]))
-        return bounds + 1e-7 * (1 + np.abs(np.nan_to_num(bounds, neginf=0)))
+        return bounds
 
     def _conic(self, extra: list[cp.Constraint]) -> Callable[[Array], float]:
         pieces, _ = relaxation([*self._pieces, *extra], self._session.model.variables)
@@ -112,12 +113,12 @@ class Region:
             except SolveError:
                 return np.inf
             if status == cp.OPTIMAL:
-                return float(problem.value)
+                return float(problem.value + 1e-7 * (1 + abs(problem.value)))  # past its error
             return -np.inf if status == INFEASIBLE[0] else np.inf
 
         return extent
 
-    def _each(self, items: Array | range) -> Iterator[Array]:
+    def _each(self, items: Array | range) -> Iterator[Any]:
         for item in items:
             if self._session.out_of_time:
                 raise OutOfTime

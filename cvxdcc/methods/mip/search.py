@@ -10,10 +10,10 @@ import numpy as np
 from cvxdcc._arguments import Array, positive_number
 from cvxdcc.data import tail
 from cvxdcc.errors import warn
-from cvxdcc.methods.refine import search as refine
 from cvxdcc.methods.giving_up import solve_without
 from cvxdcc.methods.mip.program import Program
 from cvxdcc.methods.mip.region import Empty, OutOfTime
+from cvxdcc.methods.refine import search as refine
 from cvxdcc.methods.session import Outcome, Session
 from cvxdcc.methods.solvers import INFEASIBLE, UNBOUNDED
 
@@ -122,10 +122,7 @@ def _verified(
             given_up[i] = switch.scenarios[on]
         if not on.all():
             rest.append(cp.sum(switch.z[~on]))
-    for i, rows in program.rows.items():
-        if rows.most_given_up == rows.count:
-            given_up[i] = np.arange(rows.count)
-    checked = solve_without(session.by_default_solver(), given_up)
+    checked = solve_without(session.by_default_solver().with_solvers(simplex_first=True), given_up)
     if not (checked.found and checked.value <= raw.value + 1e-9 * abs(raw.value)):
         session.go_to(raw.point)
         if all(limit.shortfall() is None for limit in limits):  # a vertex, if it is as good

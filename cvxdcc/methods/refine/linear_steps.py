@@ -102,7 +102,7 @@ class _Pool:
         self._is_off = is_off
 
     def add_violated(self, *, seed: bool = False) -> bool:
-        """Add each row's worst scenario and the worst entries overall; with `seed`, even if they hold."""
+        """Add each row's worst scenario and the worst of all; with `seed`, even if they hold."""
         over = self._loss.values() - self._noise
         over[self._given_up] = over[self._scenarios, self._rows] = -np.inf
         flat, size = over.ravel(), self._loss.size

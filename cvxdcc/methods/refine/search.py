@@ -33,6 +33,8 @@ def search(session: Session, *, swaps: int | None = None) -> Outcome:
     walk = Walk(session, limits)
     session.go_to(start.point)
     walk.descend(from_cvar=start.value if start.found else None)
+    if swaps != 0:
+        walk.start_boldly()
     if not (walk.best or start.found or walk.is_unbounded or session.out_of_time):
         if session.solve([], objective=cp.Constant(0)).status in INFEASIBLE:
             return Outcome(cp.INFEASIBLE, note="The ordinary constraints conflict.")

@@ -12,8 +12,10 @@ from cvxdcc.methods.refine.steps import Step, Stepper
 from cvxdcc.methods.refine.swaps import readmitted, surplus, to_release
 from cvxdcc.methods.session import Session
 from cvxdcc.methods.solvers import UNBOUNDED
+from cvxdcc.modeling.level import Level
 
 _SHARES = (0.3, 0.55, 0.75, 0.9)  # of α′ that is given up, step by step
+_BOLDER = (2.5, 6.0)  # times α′
 _LINEAR_SWAPS, _CONVEX_SWAPS, _INTEGER_SWAPS = 600, 100, 10  # the dearer a step, the fewer
 
 
@@ -39,8 +41,8 @@ class Walk:
     ) -> None:
         """Give up ever more of the worst scenarios, with CVaR on the rest at what is left of α′.
 
-        With `from_cvar`, the variables hold a CVaR solution of that cost. With `relax`, only the last
-        step keeps integer variables whole.
+        With `from_cvar`, the variables hold a CVaR solution of that cost. With `relax`, only the
+        last step keeps integer variables whole.
         """
         relax = relax and self._session.model.is_integer
         point = None if from_cvar is None else self._session.point()
@@ -63,6 +65,17 @@ class Walk:
                     self._session.go_to(point)
                     break
         self._keep(self._stepper.solve(self._worst(1.0)))
+
+    def start_boldly(self) -> None:
+        """Choose the scenarios at the CVaR solutions of larger levels, which outliers pull less."""
+        for factor in _BOLDER:
+            bolder = [
+                x.as_cvar(Level.fixed(min(factor * x.level.read(), 0.9))) if x.chance else x
+                for x in self._limits
+            ]
+            step = Stepper(self._session, bolder).solve(self._worst(0.0), hard=False, warm=False)
+            if step.outcome.found:
+                self.try_giving_up(self._worst(1.0))
 
     def _worst(self, share: float) -> list[Array]:
         nothing = np.empty(0, dtype=int)
@@ -110,6 +123,9 @@ class Walk:
         self._session.go_to(start.outcome.point)
         given_up, spared = list(start.given_up), {}
         chance = [i for i, limit in enumerate(self._limits) if limit.chance]
+        chance = [i for i in chance if len(given_up[i]) < self._limits[i].loss.count]
+        if not chance:
+            return None
         for i in chance if self._rng.random() < 0.5 else [self._rng.choice(chance)]:
             count = int((len(given_up[i]) + 3) ** self._rng.random())
             extra = to_release(self._limits[i], given_up[i], start.prices[i], count, self._rng)

@@ -1,0 +1,38 @@
+"""Getting through large tables of numbers cheaply: in blocks, or by a sample of their rows."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cvxdcc._arguments import Array
+
+_BLOCK = 2**19  # numbers handled at once, so that no pass needs a copy of the data
+
+
+def blocks(count: int, width: int) -> Iterator[slice]:
+    """Split `count` rows of `width` numbers into slices that fit the processor's cache."""
+    step = max(_BLOCK // max(width, 1), 1)
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def scattered(count: int, wanted: int) -> Array:
+    """Pick a row from each of `wanted` equal runs, so that neither order nor period misleads."""
+    if count <= wanted:
+        return np.arange(count)
+    edges = np.arange(wanted + 1) * count // wanted
+    golden = np.arange(wanted) * 0.6180339887498949 % 1
+    return edges[:-1] + (golden * np.diff(edges)).astype(int)
+
+
+def typical(values: Array) -> Array:
+    """Return each column's median size, over its finite entries that are not 0."""
+    sizes = np.sort(np.where(np.isfinite(values), np.abs(values), 0.0), axis=0)
+    nonzero = np.count_nonzero(sizes, axis=0)
+    middle = np.minimum(len(sizes) - nonzero + np.maximum(nonzero - 1, 0) // 2, len(sizes) - 1)
+    return sizes[middle, np.arange(sizes.shape[1])]
+
+
+def spread(values: Array) -> Array:
+    """Return each column's typical distance from its median, which outliers do not move."""
+    middle = len(values) // 2
+    return typical(values - np.partition(values, middle, axis=0)[middle])

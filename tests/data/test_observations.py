@@ -1,0 +1,126 @@
+import io
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import cvxdcc as dcc
+from tests.helpers import HUNDRED, newsvendor
+
+FRAME = pd.DataFrame(
+    {"fish": [6, 8, 5], "lamb": [50, 37, 41]}, pd.date_range("2024-01-01", periods=3)
+)
+CSV = "date,fish,lamb\n2024-01-01,6,50\n2024-01-02,8,37\n2024-01-03,5,41\n"
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        list(range(1, 101)),
+        range(1, 101),
+        HUNDRED.astype(np.uint8),
+        HUNDRED.astype(np.float32),
+        HUNDRED.astype(str),
+        [f" {value} " for value in range(1, 101)],
+        [Decimal(value) for value in range(1, 101)],
+        pd.Series(HUNDRED, pd.date_range("2024", periods=100)),
+        pd.Series(HUNDRED).astype("Int64"),
+        pd.Series(HUNDRED).astype("Float32"),
+        pd.Series(HUNDRED).astype("string"),
+        pd.Series(HUNDRED).astype("category"),
+        pd.DataFrame({"only": HUNDRED}),
+    ],
+    ids=lambda data: f"{type(data).__name__}-{getattr(data, 'dtype', '')}",
+)
+def test_kinds_of_data_give_one_result(data):
+    assert dcc.solve(newsvendor(data=data)[0]).value == pytest.approx(98)
+
+
+def test_booleans():
+    assert dcc.solve(newsvendor(data=HUNDRED > 97)[0], "mip").value == pytest.approx(0, abs=1e-7)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_float_arrays_are_shared_and_left_alone(dtype):
+    data = HUNDRED.astype(dtype)
+    problem, _, xi = newsvendor(data=data)
+    dcc.solve(problem)
+    assert np.shares_memory(xi.scenarios, data)
+    assert data.flags.writeable
+    assert not xi.scenarios.flags.writeable
+    assert (data == HUNDRED).all()
+
+
+def test_labels():
+    xi = dcc.RandomParameter(FRAME)
+    assert dcc.expectation(xi["lamb"]).value == pytest.approx(128 / 3)
+    assert dcc.expectation(xi[["lamb", "fish"]]).value == pytest.approx([128 / 3, 19 / 3])
+    with pytest.raises(KeyError, match="no column 'beef'.*'fish', 'lamb'"):
+        xi["beef"]
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (FRAME.replace(37, np.nan), r"NaN\) in row 1 \(2024-01-02.*column 'lamb'.*dropna"),
+        (FRAME.astype("Int64").replace(37, pd.NA), "row 1.*column 'lamb'"),
+        ([1, np.inf], "infinite value in row 1"),
+        ([1, None], "missing value.*row 1"),
+        (np.ma.masked_equal([1, 2], 2), "missing value.*row 1"),
+        (FRAME.assign(cook="Ann"), "'cook' holds 'Ann'.*text"),
+        (FRAME.reset_index(names="day"), "'day'.*date.*index"),
+        (FRAME.assign(fish=["6,5", "8", "5"]), "'fish' holds '6,5'.*decimal=','"),
+        (FRAME.iloc[:0], "no rows"),
+        ([], "no rows"),
+        ([[1, 2], [3]], "row 1 1"),
+        ([1j, 2], "not a real number"),
+        (5, "one observation a row"),
+        ("demand.csv", "pandas"),
+    ],
+)
+def test_bad_data_are_named(data, message):
+    with pytest.raises(ValueError, match=message):
+        dcc.RandomParameter(data)
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        (CSV, {}, "'date'.*index_col"),
+        (CSV.replace(",", ";"), {}, "sep=';'"),
+        (CSV.replace(",", ";"), {"index_col": 0}, "sep=';'"),
+        (CSV.replace(",", "\t"), {"index_col": 0}, r"sep='\\t'"),
+        ("Demand,,\n" + CSV, {"index_col": 0}, "skiprows"),
+        ("Demand\n" + CSV, {}, "skiprows"),
+        (CSV + ",,\n", {"index_col": 0}, "row 3 is empty.*dropna"),
+        (FRAME.reset_index(drop=True).to_csv(), {}, "saved index"),
+    ],
+)
+def test_misread_files_name_the_cause(text, options, message):
+    with pytest.raises(dcc.DccError, match=message):
+        dcc.RandomParameter(pd.read_csv(io.StringIO(text), **options))
+
+
+def test_weights_as_counts_with_zeros_in_another_order():
+    data = pd.Series([1, 2, 3, 4, 1e9], list("abcde"))
+    weights = pd.Series({"e": 0, "d": 1, "c": 3, "b": 6, "a": 10})
+    problem, _, xi = newsvendor(0.9, data, weights=weights)
+    assert xi.weights == pytest.approx([0.5, 0.3, 0.15, 0.05, 0])
+    values = [dcc.solve(problem, method).value for method in ("cvar", "mip", "scenario")]
+    assert values == pytest.approx([3.5, 3, 4])
+
+
+@pytest.mark.parametrize(
+    ("weights", "message"),
+    [
+        ([1, -1, 1], "row 1 is negative"),
+        ([0, 0, 0], "all zero"),
+        ([1, 1], "3 observations"),
+        ([1, np.nan, 1], "weights.*row 1"),
+        (pd.Series([1, 2, 3]), "no entry for row"),
+    ],
+)
+def test_bad_weights(weights, message):
+    with pytest.raises(dcc.DccError, match=message):
+        dcc.RandomParameter(FRAME, weights=weights)
