@@ -79,10 +79,6 @@ if __name__ == "__main__":
     allowed = stats.binom.ppf(0.975, REPLICATIONS, 1 - CONFIDENCE)
     for model in table.model.unique():
         ours, scenario = groups[model, "calibrate"], groups[model, "scenario"]
-        print(
-            f"{model}: broken at most {allowed:.0f} times, {verdict((ours.risk > ALPHA).sum() <= allowed)}; ",
-            end="",
-        )
-        print(
-            f"cheaper than the scenario method, {verdict(ours.cost.mean() < scenario.cost.mean())}"
-        )
+        kept = verdict((ours.risk > ALPHA).sum() <= allowed)
+        cheaper = verdict(ours.cost.mean() < scenario.cost.mean())
+        print(f"{model}: broken at most {allowed:.0f} times, {kept}; below scenario, {cheaper}")

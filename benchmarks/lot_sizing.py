@@ -55,7 +55,8 @@ def main() -> None:
 
     def cell(runs: pd.DataFrame) -> str:
         kept = (runs.service >= 1 - ALPHA).mean()
-        return f"{runs.level.mean():.3f} · {runs.cost.mean():.0f} · {runs.service.mean():.1%} · {kept:.0%}"
+        level, cost, service = runs[["level", "cost", "service"]].mean()
+        return f"{level:.3f} · {cost:.0f} · {service:.1%} · {kept:.0%}"
 
     print("Each cell: α′ · true cost · true service level · promise kept\n")
     groups = table.groupby(["truth", "n"])

@@ -43,9 +43,8 @@ def print_family(makers: Sequence[Callable[[], Instance]], goal: float) -> None:
 
     print_table(["model", "cvxdcc", "textbook", "speed-up"], rows())
     mean = gmean(ratios)
-    print(
-        f"Geometric mean {mean:.1f}×, least {min(ratios):.1f}×; goal {goal}×, {verdict(mean >= goal)}\n"
-    )
+    print(f"Geometric mean {mean:.1f}×, least {min(ratios):.1f}×; ", end="")
+    print(f"goal {goal}×, {verdict(mean >= goal)}\n")
 
 
 if __name__ == "__main__":

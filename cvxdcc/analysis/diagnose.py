@@ -78,7 +78,7 @@ class _Inquiry:
     """Feasibility questions about a problem's constraints."""
 
     def __init__(self, problem: cp.Problem) -> None:
-        # The objective goes, but its domain and its variables' own bounds stay.
+        # The objective goes, but the bounds that its variables were declared with stay.
         self._objective = cp.Minimize(sum(0 * cp.sum(v) for v in own_variables(*parts(problem))))
         self._risky = [c for c in problem.constraints if _tail_atoms([c])]
         self._ordinary = [c for c in problem.constraints if not _tail_atoms([c])]
@@ -220,7 +220,8 @@ class _Inquiry:
             return None
         if result.status == cp.INFEASIBLE:
             return False
-        return result.status in (cp.OPTIMAL, cp.USER_LIMIT) and result.value is not None or None
+        is_safe = result.status in (cp.OPTIMAL, cp.USER_LIMIT) and result.value is not None
+        return True if is_safe else None
 
 
 def _tail_atoms(constraints: Constraints) -> list[TailAtom]:

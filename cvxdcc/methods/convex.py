@@ -9,7 +9,7 @@ import cvxpy as cp
 
 from cvxdcc._arguments import Array
 from cvxdcc.methods.limit import Limit
-from cvxdcc.methods.rounds import Rounds
+from cvxdcc.methods.rounds.loop import Rounds
 from cvxdcc.methods.session import Outcome, Session, price
 
 # CVaR limits, or constraints of which the first holds the loss, so that its duals price it.

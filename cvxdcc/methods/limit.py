@@ -9,6 +9,8 @@ from cvxdcc.data import tail
 from cvxdcc.modeling.level import Level
 from cvxdcc.modeling.loss import Loss
 
+NO_SCENARIOS = np.empty(0, dtype=int)
+
 
 @dataclass(frozen=True, eq=False)
 class Limit:
@@ -31,7 +33,7 @@ class Limit:
     def giving_up(self, scenarios: Array, *, rest_must_hold: bool = False) -> "Limit":
         """Return the CVaR limit on the other scenarios, at what is left of the level or at 0."""
         left = self.level.read() - self.loss.scenarios.weights[scenarios].sum()
-        level = Level.fixed(0.0 if rest_must_hold else max(left, 0.0))
+        level = Level(0.0 if rest_must_hold else max(left, 0.0))
         return Limit(self.loss, level, given_up=scenarios)
 
     def with_margins(self, margins: Array | None) -> "Limit":
@@ -39,6 +41,8 @@ class Limit:
 
     def worst_scenarios(self, share: float = 1.0) -> Array:
         """Return the scenarios that fail most at the present x, within a share of the level."""
+        if not (self.chance and share):
+            return NO_SCENARIOS
         if share * self.level.read() >= 1:
             return np.arange(self.loss.count)
         weights = self.loss.scenarios.weights

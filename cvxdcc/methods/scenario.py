@@ -8,4 +8,4 @@ from cvxdcc.modeling.level import Level
 
 
 def restrict(limit: Limit) -> list[Limit]:
-    return [limit.as_cvar(Level.fixed(0.0))]
+    return [limit.as_cvar(Level(0.0))]

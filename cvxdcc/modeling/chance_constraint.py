@@ -33,7 +33,7 @@ class ChanceConstraint(cp.NonNeg):
     >>> service.report()
     RiskReport: satisfied
       nominal risk     0.02 (α′ = 0.02498)
-      worst-case risk  0.04272 (α = 0.05)
+      worst-case risk  0.04276 (α = 0.05)
     """
 
     def __new__(cls, *args: Any) -> Any:

@@ -1,5 +1,7 @@
 """CVaR as one CVXPY expression: t + Σ wᵢ(Lᵢ − t)₊ / α′, least over t."""
 
+from functools import partial
+
 import cvxpy as cp
 import numpy as np
 
@@ -21,7 +23,8 @@ class Hinge:
         # At or below the lightest weight CVaR is the maximum, so α′ need never be smaller.
         self._lightest = float(loss.scenarios.weights.min())
         self._is_maximum = not level.parameters and np.max(level.read()) <= self._lightest
-        self._factor = level.map(lambda a: 1 / np.maximum(a, self._lightest)).expression((size,))
+        floored = level.map(partial(np.maximum, self._lightest))
+        self._factor = floored.map(np.reciprocal).expression((size,))
         self.threshold = cp.Variable(size, name="t")
         self.tail = cp.Variable(size, name="tail", nonneg=True)
 

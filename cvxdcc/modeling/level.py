@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -19,30 +20,33 @@ from cvxdcc.modeling.random_parameter import random_parameters
 class Level:
     """A number or array that may follow parameters. It is all that a method learns of a ball."""
 
-    read: Callable[[], Any]
+    # No closures: a copied or pickled problem must follow its own parameters.
+    source: Any  # a value, or a function that reads the present one
     parameters: tuple[cp.Parameter, ...] = ()
+    steps: tuple[Callable[[Any], Any], ...] = ()
 
-    @classmethod
-    def fixed(cls, value: float) -> "Level":
-        return cls(lambda: value)
+    def read(self) -> Any:
+        value = self.source() if callable(self.source) else self.source
+        for step in self.steps:
+            value = step(value)
+        return value
 
     def map(self, function: Callable[[Any], Any]) -> "Level":
-        return Level(lambda: function(self.read()), self.parameters)
+        return Level(self.source, self.parameters, (*self.steps, function))
 
     def frozen(self) -> "Level":
-        return Level.fixed(self.read())
+        return Level(self.read())
 
     def expression(self, shape: tuple[int, ...] = ()) -> cp.Expression:
         """Return it as a non-negative constant, or as one parameter, which keeps a problem DPP."""
         if not self.parameters:
-            return cp.Constant(np.array(np.broadcast_to(self.read(), shape)))
+            return cp.Constant(self._shaped(shape))
+        name = f"α′ from {', '.join(map(str, self.parameters))}"
+        return cp.CallbackParam(partial(self._shaped, shape), shape, nonneg=True, name=name)
 
-        def value() -> Array | None:
-            unset = any(parameter.value is None for parameter in self.parameters)
-            return None if unset else np.array(np.broadcast_to(self.read(), shape))
-
-        names = ", ".join(str(parameter) for parameter in self.parameters)
-        return cp.CallbackParam(value, shape, nonneg=True, name=f"α′ from {names}")
+    def _shaped(self, shape: tuple[int, ...]) -> Array | None:
+        unset = any(parameter.value is None for parameter in self.parameters)
+        return None if unset else np.array(np.broadcast_to(self.read(), shape))
 
 
 class Risk:

@@ -36,6 +36,11 @@ class Unknowns:
     def value(self) -> Array:
         return np.concatenate([s.value(Batch(0, {}))[e] for s, e in self.entries.items()])
 
+    def count_in_use(self) -> int:
+        """Count the unknowns that are not 0 at present. Those at a bound of 0 bind no scenario."""
+        sizes = np.abs(self.value())
+        return max(int(np.count_nonzero(sizes > 1e-5 * sizes.max())), self.size // 8, 1)
+
     def coefficients(self, form: Form, batch: Batch, scenarios: Array, rows: Array) -> Array:
         """Return a row [a, b] for each given entry of a separable form, whose value is a·y + b."""
         pieces, offset = form.pieces(batch, scenarios, rows)

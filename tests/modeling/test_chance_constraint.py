@@ -1,4 +1,5 @@
 import copy
+import pickle
 
 import cvxpy as cp
 import numpy as np
@@ -112,6 +113,15 @@ def test_a_worst_case_outside_the_scenarios():
     x.value = 100
     with pytest.warns(dcc.DccWarning, match="outside the scenarios.*0.02"):
         assert problem.constraints[0].worst_case_weights() == pytest.approx(xi.weights)
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda p: pickle.loads(pickle.dumps(p))])
+def test_a_duplicate_follows_its_own_parameters(duplicate):
+    original = newsvendor(cp.Parameter(name="level", value=0.95))[0]
+    twin = duplicate(original)
+    twin.param_dict["level"].value = 0.71
+    assert [twin.solve(), dcc.solve(twin, "mip").value] == pytest.approx([86, 71])
+    assert original.solve() == pytest.approx(98)
 
 
 def test_copies_stay_chance_constraints():

@@ -123,14 +123,10 @@ def _verified(
         if not on.all():
             rest.append(cp.sum(switch.z[~on]))
     checked = solve_without(session.by_default_solver().with_solvers(simplex_first=True), given_up)
-    if not (checked.found and checked.value <= raw.value + 1e-9 * abs(raw.value)):
+    if checked.status == cp.USER_LIMIT:  # no time to solve again, yet the data can still vouch
         session.go_to(raw.point)
-        if all(limit.shortfall() is None for limit in limits):  # a vertex, if it is as good
-            checked = (
-                replace(raw, retry=checked.retry)
-                if not checked.found or checked.status == cp.USER_LIMIT
-                else checked
-            )
+        if all(limit.shortfall() is None for limit in limits):
+            checked = raw
     return checked, too_heavy or ([cp.sum(rest) >= 1] if rest else [])
 
 

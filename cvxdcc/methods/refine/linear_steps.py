@@ -8,13 +8,11 @@ import numpy as np
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
 from cvxdcc.data import tail
-from cvxdcc.methods.limit import Limit
+from cvxdcc.methods.limit import NO_SCENARIOS, Limit
 from cvxdcc.methods.polytope import Polytope
 from cvxdcc.methods.refine.steps import Prices, Step, Stepper
 from cvxdcc.methods.session import Outcome, Session, relaxation
 from cvxdcc.modeling.linear import Unknowns
-
-_NONE = np.empty(0, dtype=int)
 
 
 class LinearStepper(Stepper):
@@ -87,7 +85,7 @@ class _Pool:
     def __init__(self, limit: Limit, polytope: Polytope, unknowns: Unknowns) -> None:
         self._loss, self._polytope, self._unknowns = limit.loss, polytope, unknowns
         self._noise = 1e-2 * limit.loss.tolerance()
-        self._scenarios = self._rows = self._numbers = self._given_up = _NONE
+        self._scenarios = self._rows = self._numbers = self._given_up = NO_SCENARIOS
         self._upper, self._is_off = np.empty(0), np.empty(0, dtype=bool)
 
     def give_up(self, scenarios: Array) -> None:

@@ -9,7 +9,7 @@ from cvxdcc._arguments import Array
 from cvxdcc.errors import SolveError
 from cvxdcc.methods.giving_up import without
 from cvxdcc.methods.limit import Limit
-from cvxdcc.methods.rounds import Rounds
+from cvxdcc.methods.rounds.loop import Rounds
 from cvxdcc.methods.session import Outcome, Session
 
 

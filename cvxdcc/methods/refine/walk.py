@@ -70,7 +70,7 @@ class Walk:
         """Choose the scenarios at the CVaR solutions of larger levels, which outliers pull less."""
         for factor in _BOLDER:
             bolder = [
-                x.as_cvar(Level.fixed(min(factor * x.level.read(), 0.9))) if x.chance else x
+                x.as_cvar(Level(min(factor * x.level.read(), 0.9))) if x.chance else x
                 for x in self._limits
             ]
             step = Stepper(self._session, bolder).solve(self._worst(0.0), hard=False, warm=False)
@@ -78,8 +78,7 @@ class Walk:
                 self.try_giving_up(self._worst(1.0))
 
     def _worst(self, share: float) -> list[Array]:
-        nothing = np.empty(0, dtype=int)
-        return [x.worst_scenarios(share) if x.chance and share else nothing for x in self._limits]
+        return [limit.worst_scenarios(share) for limit in self._limits]
 
     def try_giving_up(self, given_up: list[Array]) -> None:
         self._keep(self._stepper.solve(given_up))
@@ -91,7 +90,7 @@ class Walk:
         self._session.go_to(self.best.outcome.point)
         linear = LinearStepper.if_possible(self._session, self._limits)
         numbers = sum(x.loss.count * (x.loss.scenarios.width + x.loss.size) for x in self._limits)
-        affordable = max(int(4e7 / numbers), 30)
+        affordable = max(int(2.5e7 / numbers), 30)
         if linear is not None:  # it keeps any integer variables where they are
             self._swap(linear, tries or min(affordable, _LINEAR_SWAPS))
         if self._session.model.is_integer:

@@ -38,7 +38,7 @@ class SmoothModel:
         if not loss.form.is_separable:
             return False
         unknowns = Unknowns([loss.form])
-        return unknowns.is_affine and unknowns.size <= limit.level.read() * loss.count
+        return unknowns.is_affine and 0 < unknowns.size <= limit.level.read() * loss.count
 
     def as_if_normal(self) -> cp.Constraint:
         """Return the limit for normal data, row by row, which needs no point to start from."""
@@ -57,7 +57,7 @@ class SmoothModel:
 
     def at_present_point(self) -> cp.Constraint | None:
         """Return the approximation around the present x; None where CVaR has no curvature."""
-        weights, n = self._loss.scenarios.weights, self._unknowns.size
+        weights, n = self._loss.scenarios.weights, self._unknowns.count_in_use()
         worst, row = self._loss.worst()
         typical = float(weights @ worst)
         given_up = () if self._limit.given_up is None else self._limit.given_up
@@ -72,7 +72,7 @@ class SmoothModel:
             self._changes = changes
         self._tail = entries
 
-        reach = min(max(4 * n, len(above) // 10), len(above) // 2)
+        reach = min(max(4 * self._unknowns.size, len(above) // 10), len(above) // 2)
         order = tail.largest(worst, min(len(above) + reach, len(worst) - len(given_up)))
         near = order[len(above) - reach :]
         width = worst[near[0]] - worst[near[-1]] if reach else 0.0

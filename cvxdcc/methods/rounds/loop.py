@@ -1,4 +1,4 @@
-"""Solving CVaR limits exactly, in rounds on working sets."""
+"""The rounds: solve on the working sets, check on all scenarios, grow, and repeat."""
 
 import math
 from collections.abc import Sequence
@@ -10,10 +10,12 @@ import cvxpy as cp
 from cvxdcc.data.tables import scattered
 from cvxdcc.errors import SolveError
 from cvxdcc.methods.limit import Limit
+from cvxdcc.methods.rounds.growth import grow
+from cvxdcc.methods.rounds.seeding import Guess, needs_point, seed
+from cvxdcc.methods.rounds.smooth_start import SmoothModel, descend
+from cvxdcc.methods.rounds.working_set import WorkingSet
 from cvxdcc.methods.session import Outcome, Session, price
-from cvxdcc.methods.smooth_start import SmoothModel, descend
 from cvxdcc.methods.solvers import UNBOUNDED
-from cvxdcc.methods.working_set import Guess, WorkingSet
 
 _THINNING = 8  # each coarser start has this many times fewer scenarios
 _BOXES = (1e3, 1e6, 1e9)
@@ -36,10 +38,10 @@ class Rounds:
         """Return the optimum on all scenarios. With `warm`, start from the present x."""
         self.sets = [WorkingSet(limit) for limit in self.limits]
         guess = Guess.CLOSE if warm else Guess.NONE
-        if any(working.needs_point for working in self.sets):
+        if any(needs_point(working) for working in self.sets):
             guess = self._approach(warm)
         for working in self.sets:
-            working.start(guess)
+            seed(working, guess)
         is_whole = all(working.is_complete for working in self.sets)
         if self.session.model.is_integer and not (self.relax or is_whole):
             self._converge(relax=True)  # cheap rounds first, so that few need branching
@@ -47,8 +49,8 @@ class Rounds:
 
     def _approach(self, warm: bool) -> Guess:
         """Move the variables toward the optimum cheaply, and tell how near they came."""
-        large = [working.limit for working in self.sets if working.needs_point]
-        rest = [working.limit for working in self.sets if not working.needs_point]
+        large = [working.limit for working in self.sets if needs_point(working)]
+        rest = [working.limit for working in self.sets if not needs_point(working)]
         # Only the last rounds give the answer, so these take the default solver.
         helper = self.session.by_default_solver()
 
@@ -77,7 +79,7 @@ class Rounds:
         while True:
             outcome = self._round(box, relax)
             if outcome.found:
-                grew = [working.grow() for working in self.sets]
+                grew = [grow(working) for working in self.sets]
                 if outcome.status == cp.USER_LIMIT:
                     return Outcome(cp.USER_LIMIT) if any(grew) or box else outcome
                 if not (any(grew) or box):

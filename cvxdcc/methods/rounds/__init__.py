@@ -1,0 +1,1 @@
+"""Solving CVaR limits exactly, in rounds on small sets of scenarios."""

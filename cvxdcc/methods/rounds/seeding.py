@@ -1,0 +1,114 @@
+"""Choosing a working set's first scenarios."""
+
+from dataclasses import replace
+from enum import Enum, auto
+
+import numpy as np
+
+from cvxdcc._arguments import Array
+from cvxdcc.data import tail
+from cvxdcc.data.tables import scattered
+from cvxdcc.methods.rounds.working_set import Centre, WorkingSet
+from cvxdcc.modeling.linear import Unknowns
+from cvxdcc.modeling.loss import Loss
+
+
+class Guess(Enum):
+    """How near the optimum the variables' present values are."""
+
+    NONE = auto()
+    ROUGH = auto()
+    CLOSE = auto()
+
+
+def needs_point(working: WorkingSet) -> bool:
+    """Tell whether the scenarios that matter can only be guessed from a solution."""
+    if _is_small(working):
+        return False
+    tail_is_short = working.level * working.loss.count <= working.band
+    return not (working.is_rhs and (working.is_hard or tail_is_short or working.loss.size == 1))
+
+
+def seed(working: WorkingSet, guess: Guess) -> None:
+    """Choose the first scenarios, around the present x if that is worth anything."""
+    loss = working.loss
+    few_bind = working.is_hard and guess is Guess.CLOSE and loss.count > 2 * working.band
+    if working.is_hard and working.is_rhs:
+        _take_tops(working)
+        working.is_complete = True
+    elif _is_small(working) and not few_bind:
+        working.fill()
+    elif guess is not Guess.NONE:
+        if guess is Guess.ROUGH:  # a subsample misplaces about this many scenarios
+            working.band = max(
+                working.band, int(np.sqrt(working.band * working.level * loss.count))
+            )
+        elif working.can_group and not working.is_rhs and loss.size == 1:
+            working.band = 2 * Unknowns([loss.form]).count_in_use() + 20
+        _centre(working, loss)
+    elif needs_point(working):
+        _spread(working)
+    elif loss.size == 1:
+        _centre(working, replace(loss, form=loss.form.offset()))
+    else:
+        _take_tops(working)
+
+
+def _is_small(working: WorkingSet) -> bool:
+    """Tell whether the whole limit costs less than several rounds on a part of it."""
+    loss = working.loss
+    return loss.count * loss.size <= 4 * working.band + 400 or loss.count <= 2
+
+
+def _spread(working: WorkingSet) -> None:
+    """Start without a solution: a few whole scenarios, and enough weight for a tail."""
+    kept, size = working.kept, working.loss.size
+    chosen = kept[scattered(len(kept), max(2 * working.band // size, 2))]
+    working.take_whole(chosen)
+    rest = np.setdiff1d(kept, chosen)
+    if working.can_group:
+        working.set_groups(rest, rest % size, 0 * rest)
+    elif len(rest) and not working.is_hard:
+        heaviest, edge = tail.split(working.weights[rest], working.weights[rest], working.level)
+        working.take_whole(rest[np.append(heaviest, edge)])
+
+
+def _take_tops(working: WorkingSet) -> None:
+    """Take each row's worst right-hand sides, which do not depend on x."""
+    offsets = replace(working.loss, form=working.loss.form.offset())
+    level = 0.0 if working.is_hard else working.level
+    for row in range(offsets.size):
+        top = np.append(*tail.split(working.worst(offsets.rows([row]))[0], working.weights, level))
+        if row > 0:  # the first row brings a whole tail, so that the threshold is bounded
+            top = top[: 3 * working.band // offsets.size + 1]
+        working.take(top, row + 0 * top)
+
+
+def _centre(working: WorkingSet, guide: Loss) -> None:
+    """Start from the way that `guide` ranks the scenarios at the present x."""
+    worst, row = working.worst(guide)
+    working.centre = Centre(worst, row, _ties(working, worst))
+    alone, size = working.take_band(), working.loss.size
+    if size == 1:
+        return
+    # Add each row's worst scenarios, and the rows that are nearest to leading theirs.
+    values = working.loss.values(alone)
+    top = np.argsort(-values, axis=0)[:2]
+    working.take(alone[top].ravel(), np.indices(top.shape)[1].ravel())
+    if not working.is_hard:
+        with np.errstate(invalid="ignore"):
+            values = np.nan_to_num(values - values.max(axis=1, keepdims=True))
+    near = tail.largest(values.ravel(), len(alone) + working.band + 2 * size)
+    working.take(alone[near // size], near % size)
+
+
+def _ties(working: WorkingSet, worst: Array) -> Array:
+    if working.loss.size == 1 or not working.can_group:
+        return np.empty((0, 3), dtype=int)
+    above, _ = tail.split(worst, working.weights, working.level)
+    sample = above[-max(2**22 // working.loss.size, 1) :]
+    values = working.loss.values(sample)
+    leading = np.argpartition(values, -2, axis=1)[:, -2:]
+    with np.errstate(invalid="ignore"):
+        gap = np.diff(np.take_along_axis(values, leading, axis=1))[:, 0]
+    return np.column_stack([sample, leading])[np.argsort(gap, kind="stable")]

@@ -1,0 +1,141 @@
+"""A small relaxation of a CVaR limit.
+
+A scenario is in one of three places:
+
+- left out, on the guess that it lies below the threshold t;
+- on its own, with some of its rows;
+- in a group that enters by its mean, which is exact if the group lies on one side of t.
+
+Whatever the guesses, the result is a relaxation.
+"""
+
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdcc._arguments import Array
+from cvxdcc.data import tail
+from cvxdcc.methods.limit import NO_SCENARIOS, Limit
+from cvxdcc.modeling.linear import Unknowns
+from cvxdcc.modeling.loss import Loss, all_pairs
+
+
+@dataclass(frozen=True)
+class Centre:
+    """How the scenarios ranked at the point around which a working set was chosen."""
+
+    worst: Array
+    row: Array
+    ties: Array  # tail scenarios, each with its two worst rows; the nearest ties first
+
+
+class WorkingSet:
+    """The scenarios and rows of one limit that the solver sees."""
+
+    def __init__(self, limit: Limit) -> None:
+        self.limit, self.loss, self.level = limit, limit.loss, limit.level.read()
+        self.weights, form = limit.loss.scenarios.weights, limit.loss.form
+        self.given_up = NO_SCENARIOS if limit.given_up is None else limit.given_up
+        # At or below the lightest weight CVaR is the maximum, and needs no threshold.
+        self.is_hard = self.level <= tail.allowance(self.weights.min())
+        self.is_rhs = form.is_separable and form.random_part().is_numeric
+        self.can_group = form.is_separable and not self.is_hard
+        # Scenarios on each side of the VaR. About as many bind as the loss has unknowns.
+        self.band = 2 * Unknowns([form]).size + 20
+        if self.is_rhs and self.loss.size > 1:  # such rows are sparse, and cost little
+            self.band += 200 + int(min(self.level * self.loss.count, 60 * self.loss.size))
+        self.pairs = NO_SCENARIOS  # scenario × rows + row, sorted
+        self.members = self.member_rows = self.groups = NO_SCENARIOS
+        self.centre: Centre | None = None
+        self.is_complete = False
+        self.priced: cp.Constraint | None = None  # the constraint whose duals price the limit
+        self._rows: cp.Constraint | None = None
+
+    @property
+    def size(self) -> int:
+        return len(self.pairs) + int(self.groups.max(initial=-1)) + 1
+
+    @property
+    def kept(self) -> Array:
+        return np.setdiff1d(np.arange(self.loss.count), self.given_up)
+
+    def worst(self, loss: Loss) -> tuple[Array, Array]:
+        """Return each scenario's largest loss and its row, with the given-up ones at −∞."""
+        worst, row = loss.worst()
+        worst[self.given_up] = -np.inf
+        return worst, row
+
+    def take(self, scenarios: Array, rows: Array) -> None:
+        entries = (scenarios * self.loss.size + rows)[~np.isin(scenarios, self.given_up)]
+        self.pairs = np.union1d(self.pairs, entries)
+
+    def take_whole(self, scenarios: Array) -> None:
+        position, rows = all_pairs(len(scenarios), self.loss.size)
+        self.take(scenarios[position], rows)
+
+    def fill(self) -> None:
+        """Take every row of every scenario."""
+        self.take_whole(self.kept)
+        self.members = self.member_rows = self.groups = NO_SCENARIOS
+        self.is_complete = True
+
+    def set_groups(self, scenarios: Array, rows: Array, labels: Array) -> None:
+        """Group the scenarios by label, but for those that stand on their own."""
+        free = np.isin(scenarios, self.pairs // self.loss.size, invert=True)
+        self.members, self.member_rows = scenarios[free], rows[free]
+        self.groups = np.cumsum(np.bincount(labels[free]) > 0)[labels[free]] - 1
+
+    def take_band(self) -> Array:
+        """Take and return the scenarios near the centre's VaR, and group the rest of its tail."""
+        assert self.centre is not None
+        worst, row = self.centre.worst, self.centre.row
+        above, _ = tail.split(worst, self.weights, self.level)
+        count = min(len(above) + self.band, self.loss.count - len(self.given_up))
+        order = tail.largest(worst, count)
+        grouped = max(len(above) - self.band, 0) if self.can_group else 0
+        self.take(order[grouped:], row[order[grouped:]])
+        tied = self.centre.ties[: self.band // 2]
+        self.take(tied[:, 0].repeat(2), tied[:, 1:].ravel())
+        distance = np.arange(grouped, 0, -1)  # groups widen away from the VaR
+        labels = (8 * np.log1p(distance / self.band)).astype(int)
+        self.set_groups(order[:grouped], row[order[:grouped]], labels)
+        return order[grouped:]
+
+    def constraints(self) -> list[cp.Constraint]:
+        scenarios, rows = np.divmod(self.pairs, self.loss.size)
+        if not len(scenarios):
+            return []
+        losses = self.loss.expression(scenarios, rows)
+        if self.is_hard:
+            self._rows = self.priced = losses <= 0
+            return [self._rows]
+        alone, position = np.unique(scenarios, return_inverse=True)
+        weights = self.weights[alone]
+        if len(self.members):
+            member_weights = self.weights[self.members]
+            grouped = self.loss.grouped(self.members, self.member_rows, member_weights, self.groups)
+            means = self.loss.form.expression(*grouped)
+            losses = cp.hstack([losses, means])
+            position = np.append(position, len(alone) + np.arange(means.size))
+            weights = np.append(weights, np.bincount(self.groups, member_weights))
+        self._threshold, self._excess = cp.Variable(), cp.Variable(len(weights), nonneg=True)
+        excess = self._excess if len(position) == len(weights) else self._excess[position]
+        self._rows = losses - self._threshold <= excess
+        self.priced = self._threshold + (weights / self.level) @ self._excess <= 0
+        return [self.priced, self._rows]
+
+    def allowances(self) -> tuple[float, Array, Array]:
+        """Return the last program's threshold, its lone scenarios, and how high each may rise."""
+        alone = np.unique(self.pairs // self.loss.size)
+        if self.is_hard:
+            return 0.0, alone, np.zeros(len(alone))
+        threshold = float(self._threshold.value)
+        return threshold, alone, threshold + self._excess.value[: len(alone)]
+
+    def binding(self) -> tuple[Array, Array, Array]:
+        """Return the scenario, row and dual of each entry of the last program; duals may be 0."""
+        scenarios, rows = np.divmod(self.pairs, self.loss.size)
+        duals = None if self._rows is None else self._rows.dual_value
+        duals = np.zeros(len(rows)) if duals is None else np.ravel(duals)[: len(rows)]
+        return scenarios, rows, duals

@@ -1,0 +1,82 @@
+"""The shape of the package, and the code in its manual."""
+
+import ast
+import doctest
+import inspect
+import json
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import cvxdcc as dcc
+
+ROOT = Path(__file__).parents[1]
+LAYERS = ["errors", "_arguments", "_display", "_cvxpy", "ambiguity", "data", "modeling", "methods"]
+LAYERS += ["analysis", "examples", "plot", "__init__", "__main__"]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+def test_imports_point_one_way_and_cvxpys_insides_stay_in_one_file():
+    for path in (ROOT / "cvxdcc").rglob("*.py"):
+        layer = path.relative_to(ROOT).parts[1].removesuffix(".py")
+        for name in imports(path):
+            if name.startswith("cvxdcc."):
+                assert LAYERS.index(name.split(".")[1]) <= LAYERS.index(layer), (path, name)
+            assert not name.startswith("cvxpy.") or layer == "_cvxpy", (path, name)
+
+
+@pytest.mark.parametrize("module", [dcc, dcc.plot, dcc.examples], ids=lambda m: m.__name__)
+def test_every_public_name_is_documented(module):
+    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    for name in module.__all__:
+        thing = getattr(module, name)
+        assert thing.__doc__
+        assert f"`{name}" in reference
+        if inspect.isfunction(thing):
+            assert "Returns\n" in thing.__doc__
+            assert all(
+                parameter in thing.__doc__ for parameter in inspect.signature(thing).parameters
+            )
+
+
+def test_nothing_else_is_exported():
+    visible = {name for name, thing in vars(dcc).items() if not inspect.ismodule(thing)}
+    assert {name for name in visible if not name.startswith("_")} == set(dcc.__all__)
+
+
+def test_matplotlib_is_imported_only_for_pictures():
+    code = "import sys, cvxdcc; sys.exit('matplotlib' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=False).returncode == 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_manual_runs_and_prints_what_it_shows(page, capsys):
+    text, names = page.read_text(encoding="utf-8"), {}
+    for code, shown in re.findall(r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", text, re.S):
+        exec(code, names)
+        printed = capsys.readouterr().out
+        assert doctest.OutputChecker().check_output(shown, printed, doctest.NORMALIZE_WHITESPACE), (
+            printed
+        )
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists()
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_notebooks_are_stored_run_small_and_clean(path):
+    cells = [cell for cell in json.loads(path.read_bytes())["cells"] if cell["cell_type"] == "code"]
+    outputs = [output for cell in cells for output in cell["outputs"]]
+    assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))
+    assert not [o for o in outputs if o["output_type"] == "error" or o.get("name") == "stderr"]
+    assert path.stat().st_size < 400_000
