@@ -78,8 +78,8 @@ def degree(node: cp.Expression) -> float | None:
 
 
 def setting(node: cp.Expression, name: str) -> Any:
-    """Return an atom's `axis`, `keepdims`, `p` or `k`."""
-    return getattr(node, name)
+    """Return an atom's `axis`, `p` or `k`; None where an older release has no such setting."""
+    return getattr(node, name, None)
 
 
 def arguments(node: Any) -> list[Any]:

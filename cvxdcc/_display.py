@@ -13,7 +13,7 @@ _PLAIN_TEXT = "tex2jax_ignore mathjax_ignore"
 def one_line(thing: object, width: int = 160) -> str:
     """Return `str(thing)` on one line, with the middle cut out if it is long."""
     with np.printoptions(threshold=8, edgeitems=2, precision=4):
-        text = " ".join(str(thing).split())
+        text = " ".join(str(thing).split()).replace(" + -", " - ")  # CVXPY's way to print a − b
     half = (width - 5) // 2
     return text if len(text) <= width else f"{text[:half]} ... {text[-half:]}"
 

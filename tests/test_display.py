@@ -37,6 +37,11 @@ def test_a_constraint_shows_what_was_written():
     assert "not set" in repr(newsvendor(cp.Parameter())[0].constraints[0])
 
 
+def test_a_difference_reads_as_one():
+    _, x, xi = newsvendor()
+    assert str(dcc.cvar(xi - x, 0.1)) == "cvar(xi - x, 0.1)"
+
+
 def test_long_constants_are_cut():
     xi, x = dcc.RandomParameter(np.ones((5, 900))), cp.Variable(900)
     assert len(str(dcc.prob(xi <= x + np.arange(900)) >= 0.8)) < 200

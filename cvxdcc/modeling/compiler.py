@@ -171,7 +171,7 @@ def _in_simpler_atoms(node: cp.Expression) -> cp.Expression | None:
         reduce = cp.sum if kind == "norm1" else cp.max
         return reduce(cp.abs(args[0]), axis=_cvxpy.setting(node, "axis"))
     elif kind == "quad_over_lin" and not args[1].variables():
-        axis = getattr(node, "axis", None)  # older releases have no axis
+        axis = _cvxpy.setting(node, "axis")
         return cp.sum(cp.square(args[0]), axis=axis) / cp.reshape(args[1], (), order="F")
     elif kind == "quad_form" and _is_number(args[1]) and node.is_dcp():
         eigenvalues, vectors = np.linalg.eigh(_cvxpy.dense(args[1].value))

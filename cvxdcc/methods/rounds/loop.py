@@ -1,6 +1,5 @@
 """The rounds: solve on the working sets, check on all scenarios, grow, and repeat."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -113,13 +112,14 @@ class Rounds:
         program = [*self.constraints, *rows, *box]
         outcome = self.session.solve(program, objective=self.objective, relax=relax)
         if not self.quiet:
-            value = self.session.as_objective(outcome.value)
-            self.session.say(
-                f"{sum(s.size for s in self.sets):>6,} rows for "
-                f"{max((x.loss.count for x in self.limits), default=0):>9,} scenarios, "
-                f"{outcome.status}{f', objective {value:.9g}' if math.isfinite(value) else ''}"
-            )
+            self.session.say(self._describe(outcome))
         return outcome
+
+    def _describe(self, outcome: Outcome) -> str:
+        count = max((limit.loss.count for limit in self.limits), default=0)
+        what = f"{sum(s.size for s in self.sets):,} rows for {count:,} scenarios"
+        value = f", objective {self.session.as_objective(outcome.value):.9g}" * outcome.found
+        return f"{what if count else 'no scenario rows'}: {outcome.status}{value}"
 
 
 def _thinned(limit: Limit) -> Limit:
