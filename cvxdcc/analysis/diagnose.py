@@ -248,6 +248,6 @@ def _fewest(constraints: Constraints, still_fails: Callable[[Constraints], bool]
 
 
 def _names(constraints: Constraints) -> str:
-    names = [f"'{getattr(c, 'label', None) or one_line(c, 100)}'" for c in constraints[:6]]
+    names = [f"'{c.label or one_line(c, 100)}'" for c in constraints[:6]]
     more = f" and {len(constraints) - 6} more" if len(constraints) > 6 else ""
     return " together with ".join(names) + more

@@ -42,7 +42,6 @@ class Polytope:
             "simplex_strategy": 1 if rows_change else 4,
         }.items():
             self._highs.setOptionValue(option, value)
-        self._highs.changeObjectiveSense(highspy.ObjSense.kMaximize)
         self.add_columns(len(data["c"]), -np.inf, np.inf)
         upper = data["b"][:linear]
         lower = np.where(np.arange(linear) < equalities, upper, -np.inf)
@@ -76,17 +75,21 @@ class Polytope:
     def confine(self, low: Array, high: Array) -> None:
         self._highs.changeColsBounds(self._size, self._y, low, high)
 
-    def maximum(self, direction: Array) -> float:
-        """Return the most of direction·y: −∞ if the polytope is empty, ∞ if that is unknown."""
+    def maximum(self, direction: Array, *, floor: float = -np.inf) -> float:
+        """Return the most of direction·y: −∞ if the polytope is empty, ∞ if that is unknown.
+
+        Dual simplex may also stop early with −∞, once the answer is known to be below `floor`.
+        """
         size = np.abs(direction).max() or 1.0
         if direction is not self._direction:
             self._direction = direction
-            self._highs.changeColsCost(self._size, self._y, direction / size)
+            self._highs.changeColsCost(self._size, self._y, -direction / size)
+        self._highs.setOptionValue("objective_bound", float(-floor / size))
         self._highs.run()
         info, status = self._highs.getInfo(), self._highs.getModelStatus()
         if status == _STATUS.kOptimal:
-            return float(info.objective_function_value * size)
-        return -np.inf if status == _STATUS.kInfeasible else np.inf
+            return float(-info.objective_function_value * size)
+        return -np.inf if status in (_STATUS.kInfeasible, _STATUS.kObjectiveBound) else np.inf
 
     def point(self) -> Array:
         """Return the y of the last maximum."""

@@ -10,8 +10,9 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdcc import _cvxpy
-from cvxdcc._arguments import Array, positive_number
+from cvxdcc._arguments import positive_number
 from cvxdcc.errors import InputError, SolveError, warn
+from cvxdcc.methods.checking import checked, checked_as_normal, unsafe
 from cvxdcc.methods.convex import solve_restricted
 from cvxdcc.methods.model import Model, check_problem
 from cvxdcc.methods.registry import METHODS, Method, method_named
@@ -20,8 +21,6 @@ from cvxdcc.methods.result import Result
 from cvxdcc.methods.session import Outcome, Session
 from cvxdcc.methods.solvers import INFEASIBLE, UNBOUNDED, Solvers
 from cvxdcc.modeling.rebuild import chance_constraints
-
-_REPAIRS = 4
 
 # Where each problem's last solve ended, in the solver's units: the centre of its next working set.
 _last_point: "weakref.WeakKeyDictionary[cp.Problem, list[Any]]" = weakref.WeakKeyDictionary()
@@ -125,13 +124,13 @@ def _check_options(method: str, options: dict[str, Any]) -> None:
 
 def _run(method: Method, session: Session, own: dict[str, Any], problem: cp.Problem) -> Outcome:
     if method.search is not None:
-        outcome = _checked(method.search(session, **own), session)
+        outcome = checked(method.search(session, **own), session)
     else:
         assert method.restrict is not None
         last = _last_point.get(problem)
         session.go_to(last)
         outcome = solve_restricted(session, method.restrict, warm=last is not None)
-        outcome = (_checked_as_normal if method.assumes_normal else _checked)(outcome, session)
+        outcome = (checked_as_normal if method.assumes_normal else checked)(outcome, session)
     if method.formulate is None:
         outcome.bound = None  # the solver's bound was on a surrogate
     if outcome.point is not None:
@@ -140,58 +139,11 @@ def _run(method: Method, session: Session, own: dict[str, Any], problem: cp.Prob
     return outcome
 
 
-def _checked_as_normal(outcome: Outcome, session: Session) -> Outcome:
-    """Check the limits whose data were only fitted by a normal. No margin can mend those."""
-    limits = [limit for limit in session.model.limits if not limit.loss.scenarios.normals]
-    if outcome.found and any(limit.shortfall() is not None for limit in limits):
-        note = "The data are not normal enough: they violate the level. Use method='cvar'."
-        return _unsafe(outcome, note)
-    return outcome
-
-
-def _checked(outcome: Outcome, session: Session) -> Outcome:
-    """Check every limit on all the data. If a solver's slack broke one, ask for a margin."""
-    first, limits = outcome, session.model.limits
-    margins: list[Array | None] = [None] * len(limits)
-    for attempt in range(_REPAIRS + 1):
-        if not outcome.found:
-            break
-        session.go_to(outcome.point)
-        shortfalls = [limit.shortfall() for limit in limits]
-        if all(shortfall is None for shortfall in shortfalls):
-            status = outcome.status if first.status == cp.OPTIMAL else first.status
-            if (
-                status == cp.OPTIMAL
-                and outcome.value - first.value > 1e-3 * abs(first.value) + 1e-6
-            ):
-                status = cp.OPTIMAL_INACCURATE  # safe, but the margin was dear
-            return replace(outcome, status=status, bound=first.bound, note=first.note)
-        for i, shortfall in enumerate(shortfalls):
-            if shortfall is not None:
-                margins[i] = 2 * (shortfall + (0 if margins[i] is None else margins[i]))
-        finite = all(margin is None or np.isfinite(margin).all() for margin in margins)
-        if first.retry is None or attempt == _REPAIRS or not finite:
-            break
-        outcome = first.retry(margins)
-    if not first.found:
-        return first
-    return _unsafe(first, "The solver's answer violates the level on the data. Try another solver.")
-
-
-def _unsafe(outcome: Outcome, note: str) -> Outcome:
-    if outcome.status == cp.USER_LIMIT:
-        return Outcome(cp.USER_LIMIT, bound=outcome.bound)
-    warn(note)
-    return replace(outcome, status=cp.OPTIMAL_INACCURATE, note=note)
-
-
 def _hand_over(outcome: Outcome, session: Session) -> None:
     """Set the variables and duals of the model's problem."""
     model = session.model
-    for variable in model.problem.variables():
-        _cvxpy.store(
-            variable, np.zeros(variable.shape) if outcome.found else None
-        )  # the atoms' own
+    for variable in model.problem.variables():  # so that the atoms' own have values too
+        _cvxpy.store(variable, np.zeros(variable.shape) if outcome.found else None)
     session.go_to(outcome.point)
     for constraint in model.problem.constraints:
         duals = outcome.duals.get(constraint.id)
@@ -215,7 +167,7 @@ def _result(problem: cp.Problem, outcome: Outcome, session: Session, method: str
     fails = [c for c, r in zip(constraints, reports, strict=True) if not r.satisfied]
     exempt = METHODS[method].assumes_normal  # its draws may miss what the distribution meets
     if outcome.status == cp.OPTIMAL and fails and not exempt:  # seen only in the original units
-        outcome = _unsafe(outcome, f"The solver's answer violates {fails[0]}. Try another solver.")
+        outcome = unsafe(outcome, f"The solver's answer violates {fails[0]}. Try another solver.")
         note = outcome.note
     return Result(
         outcome.status, value, bound, method, 0.0, reports, list(map(str, constraints)), note

@@ -1,7 +1,5 @@
 """Calling a solver on a plain problem: which one, for how long, and what its answer means."""
 
-import copy
-import functools
 import math
 import time
 import warnings
@@ -9,10 +7,9 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import cvxpy as cp
-import highspy
 
-from cvxdcc import _cvxpy
 from cvxdcc.errors import SolveError, UsageError
+from cvxdcc.methods import dialects
 
 SOLVED = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
 INFEASIBLE = (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE)
@@ -22,42 +19,6 @@ _UNDECIDED = "infeasible_or_unbounded"
 # Accurate solvers come first. CVXPY's own choice for a QP or an SDP is a first-order one.
 _CONTINUOUS = ("CLARABEL", "HIGHS", "ECOS", "MOSEK", "GUROBI", "OSQP", "SCS")
 _INTEGER = ("HIGHS", "SCIP", "GUROBI", "CPLEX", "MOSEK", "COPT", "XPRESS", "SCIPY")
-
-# The keyword that sets a time limit in seconds, and the dictionary that it goes in, if any.
-_TIME_LIMIT = {
-    "CLARABEL": (None, "time_limit"),
-    "HIGHS": (None, "time_limit"),
-    "OSQP": (None, "time_limit"),
-    "SCS": (None, "time_limit_secs"),
-    "SCIP": ("scip_params", "limits/time"),
-    "SCIPY": ("scipy_options", "time_limit"),
-    "GUROBI": (None, "TimeLimit"),
-    "COPT": (None, "TimeLimit"),
-    "CPLEX": ("cplex_params", "timelimit"),
-    "MOSEK": ("mosek_params", "MSK_DPAR_OPTIMIZER_MAX_TIME"),
-    "XPRESS": (None, "maxtime"),
-    "CBC": (None, "maximumSeconds"),
-}
-
-# By default these stop within 0.01% of the optimum, and "exact" should mean more than that.
-_EXACT: dict[str, dict[str, Any]] = {
-    "HIGHS": {"mip_rel_gap": 1e-7, "mip_abs_gap": 1e-10},
-    "SCIPY": {"scipy_options": {"mip_rel_gap": 1e-7}},
-    "GUROBI": {"MIPGap": 1e-7},
-}
-
-# HiGHS spends most of its time on small models looking for solutions, by solving sub-problems.
-# That is wasted where a good one is known, or where few variables are integer.
-_FEW_INTEGERS = 100
-_LEAN_HIGHS = {
-    "mip_heuristic_run_rins": False,
-    "mip_heuristic_run_rens": False,
-    "mip_heuristic_run_root_reduced_cost": False,
-    "mip_heuristic_run_feasibility_jump": False,
-    "mip_allow_restart": False,
-    "mip_allow_cut_separation_at_nodes": False,
-    "mip_pscost_minreliable": 2,
-}
 
 
 @dataclass(frozen=True)
@@ -123,7 +84,9 @@ class Solvers:
     def _attempt(self, problem: cp.Problem, name: Any, options: dict[str, Any]) -> Answer:
         key = name.upper() if isinstance(name, str) else name.name()
         integer = problem.is_mixed_integer()
-        ours = self._for_integers(problem, key) if integer else {}
+        ours = {}
+        if integer:
+            ours = dialects.integer_options(key, problem, lean=self.exact, cutoff=self.cutoff)
         if problem.parameters():
             ours["ignore_dpp"] = True  # compiling for later solves does not pay in a single one
         if key == "HIGHS" and self.simplex_first:
@@ -132,7 +95,7 @@ class Solvers:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the status says what CVXPY's warnings would
             if self.deadline < math.inf:
-                options = self._timed(problem, name, key, options)
+                options = dialects.with_time_limit(key, options, self.seconds_left())
             if self.seconds_left() <= 0:
                 return Answer(cp.USER_LIMIT)
             try:
@@ -155,68 +118,22 @@ class Solvers:
             domain = problem.objective.expr.domain
             if self._feasible([*problem.constraints, *domain], name).found:
                 raise cp.SolverError(f"{key} took a feasible problem for infeasible.")
-        if status == cp.OPTIMAL_INACCURATE and _stopped_early(key, stats, self.seconds_left()):
+        was_stopped = self.seconds_left() <= 0 or dialects.hit_limit(key, stats)
+        if status == cp.OPTIMAL_INACCURATE and was_stopped:
             status = cp.USER_LIMIT
-        found = status in SOLVED or (status == cp.USER_LIMIT and integer and _has_point(key, stats))
-        return Answer(status, found, _bound(key, stats) if integer else None, stats)
+        found = status in SOLVED or (
+            status == cp.USER_LIMIT and integer and dialects.has_point(key, stats)
+        )
+        return Answer(status, found, dialects.proven_bound(key, stats) if integer else None, stats)
 
     def _feasible(self, constraints: list[cp.Constraint], name: Any) -> Answer:
         return replace(self, cutoff=None)._attempt(
             cp.Problem(cp.Minimize(0), constraints), name, {}
         )
 
-    def _for_integers(self, problem: cp.Problem, name: str) -> dict[str, Any]:
-        options = copy.deepcopy(_EXACT.get(name, {}))
-        if name == "HIGHS":
-            integers = sum(v.size for v in problem.variables() if _cvxpy.is_integer(v))
-            if self.exact or integers <= _FEW_INTEGERS:
-                options |= _lean_highs()
-            if self.cutoff is not None:
-                options["objective_bound"] = self.cutoff
-        return options
-
-    def _timed(self, problem: cp.Problem, name: Any, key: str, options: dict[str, Any]) -> Any:
-        if key not in _TIME_LIMIT:
-            return options  # such a solver is stopped only between solves
-        group, keyword = _TIME_LIMIT[key]
-        limit = {keyword: max(self.seconds_left(), 1e-3)}
-        return options | (limit if group is None else {group: options.get(group, {}) | limit})
-
-
-@functools.cache
-def _lean_highs() -> dict[str, Any]:
-    highs = highspy.Highs()
-    highs.setOptionValue("output_flag", False)
-    accepted = highspy.HighsStatus.kOk  # older releases lack some of the options
-    return {k: v for k, v in _LEAN_HIGHS.items() if highs.setOptionValue(k, v) == accepted}
-
 
 def _never_started(error: Exception) -> bool:
     return "not installed" in str(error) or "cannot solve" in str(error)
-
-
-def _stopped_early(name: str, stats: Any, seconds_left: float) -> bool:
-    return seconds_left <= 0 or (
-        name == "SCIP" and "limit" in stats.extra_stats["model"].getStatus()
-    )
-
-
-def _has_point(name: str, stats: Any) -> bool:
-    # Without an incumbent HiGHS still hands back a vector, of zeros.
-    return name != "HIGHS" or stats.extra_stats.primal_solution_status == 2
-
-
-def _bound(name: str, stats: Any) -> float | None:
-    extra = stats.extra_stats
-    if name == "HIGHS":
-        bound = extra.mip_dual_bound
-    elif name == "SCIP":
-        bound = extra["model"].getDualbound()
-    elif name == "SCIPY":
-        bound = (extra or {}).get("mip_dual_bound", math.inf)
-    else:
-        return None
-    return float(bound) if abs(bound) < 1e19 else None
 
 
 def _failure(failures: dict[str, Exception], integer: bool) -> str:

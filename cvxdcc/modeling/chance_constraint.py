@@ -53,7 +53,7 @@ class ChanceConstraint(cp.NonNeg):
 
     def _with_atom(self, atom: TailAtom) -> "ChanceConstraint":
         constraint = self._of(atom, self._text)
-        constraint.label = getattr(self, "label", None)  # older releases have no labels
+        constraint.label = self.label
         return constraint
 
     @property
@@ -159,7 +159,7 @@ class ChanceConstraint(cp.NonNeg):
         raise UsageError(f"{CHAINED} To test a decision, use constraint.report().satisfied.")
 
     def _title(self) -> str:
-        return str(getattr(self, "label", None) or self._text)
+        return str(self.label or self._text)
 
     def _levels(self) -> str:
         if not self._atom.risk.is_set:

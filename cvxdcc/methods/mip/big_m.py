@@ -11,7 +11,7 @@ from cvxdcc._display import one_line
 from cvxdcc.data import tail
 from cvxdcc.data.tables import blocks
 from cvxdcc.methods.mip.intervals import Intervals
-from cvxdcc.methods.mip.region import Empty, Region
+from cvxdcc.methods.mip.region import Region
 from cvxdcc.methods.mip.rows import Rows
 from cvxdcc.methods.session import Session
 
@@ -49,7 +49,8 @@ class BigM:
                 if self._session.out_of_time:
                     return most
                 bound = self._region.polytope.maximum(table[entry, :-1]) + table[entry, -1]
-                flat[entry] = min(flat[entry], bound)
+                if bound > -np.inf:  # whether nothing is feasible is for the program to say
+                    flat[entry] = min(flat[entry], bound)
         if np.isfinite(flat).all() and np.count_nonzero(flat > 0) <= _MOST_RELAXED:
             self._own_relaxation(flat, table, rows)
         return most
@@ -112,7 +113,7 @@ class BigM:
                 if most[entry] > 0:
                     bound = polytope.maximum(table[entry, :-1]) + table[entry, -1]
                     if bound == -np.inf:
-                        raise Empty
+                        return
                     most[entry] = min(most[entry], bound + 1e-6 * most[entry])
                     polytope.set_coefficient(number, column, -max(most[entry], 0.0))
             if np.maximum(most, 0).sum() > 0.85 * before:

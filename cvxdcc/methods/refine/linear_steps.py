@@ -55,15 +55,13 @@ class LinearStepper(Stepper):
         stepper = cls(session, limits)
         return stepper if stepper._polytope.is_exact else None
 
-    def solve(
-        self, given_up: list[Array], *, hard: bool = True, warm: bool = True, relax: bool = False
-    ) -> Step:
+    def solve_below(self, given_up: list[Array], cutoff: float) -> Step:
         start = self.session.point()
         for pool, scenarios in zip(self._pools, given_up, strict=True):
             pool.give_up(scenarios)
         while not self.session.out_of_time:
-            cost = -self._polytope.maximum(self._direction)
-            if cost == np.inf:
+            cost = -self._polytope.maximum(self._direction, floor=-cutoff)
+            if cost >= cutoff:
                 return Step(given_up, Outcome(cp.INFEASIBLE), [])
             if cost == -np.inf:
                 break  # rows are missing, or HiGHS failed: the general step can tell
@@ -76,7 +74,7 @@ class LinearStepper(Stepper):
                 outcome = Outcome(cp.OPTIMAL, cost, self.session.point())
                 return Step(given_up, outcome, [pool.prices() for pool in self._pools])
         self.session.go_to(start)
-        return super().solve(given_up)
+        return self.solve(given_up)
 
 
 class _Pool:

@@ -49,6 +49,10 @@ class Stepper:
     def __init__(self, session: Session, limits: Sequence[Limit]) -> None:
         self.session, self.limits = session, limits
 
+    def solve_below(self, given_up: list[Array], cutoff: float) -> Step:
+        """Solve with the other scenarios holding. A cost above `cutoff` may count as infeasible."""
+        return self.solve(given_up)
+
     def solve(
         self, given_up: list[Array], *, hard: bool = True, warm: bool = True, relax: bool = False
     ) -> Step:

@@ -133,7 +133,7 @@ class Walk:
             given_up[i] = np.append(self._rng.permutation(given_up[i])[by_lot:], extra)
             spared[i] = extra[: int(self._rng.random() < 0.5)]
         while True:
-            point, step = self._session.point(), stepper.solve(list(given_up))
+            point, step = self._session.point(), stepper.solve_below(list(given_up), allowed)
             if not any(surplus(self._limits[i], given_up[i]) for i in spared):
                 self.is_unbounded |= step.outcome.status in UNBOUNDED
                 return step if step.outcome.found and step.cost < allowed else None
