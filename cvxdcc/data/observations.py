@@ -13,7 +13,7 @@ from scipy import sparse
 from cvxdcc._arguments import Array
 from cvxdcc._display import listing, one_line
 from cvxdcc.data.tables import blocks, scattered, spread, typical
-from cvxdcc.errors import InputError
+from cvxdcc.errors import InputError, warn
 
 _COMMA_NUMBER = re.compile(r"[-+]?[\d. ]*\d,[\d,.]*\d")
 _DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T].*)?")
@@ -55,9 +55,22 @@ def read_observations(data: Any) -> Observations:
     )
     if not np.isfinite(ranges).all():
         raise InputError(_not_finite(values, columns, index))
+    if index is not None and _ends_in_total(values):
+        warn(
+            f"The data's last {_row(len(values) - 1, index)} is the sum of all the others, so it "
+            "looks like a total, not an observation. Drop it with .iloc[:-1]."
+        )
     values = values.view()
     values.flags.writeable = False
     return Observations(values, columns, index, float(ranges.min()), float(ranges.max()))
+
+
+def _ends_in_total(values: Array) -> bool:
+    """Spot a spreadsheet's total: a last row that tops every other and equals their sum."""
+    others = values[:-1]
+    if len(values) < 10 or not np.any(values[-1] > others.max(axis=0)):
+        return False
+    return bool(np.allclose(others.sum(axis=0), values[-1], rtol=1e-6, atol=0))
 
 
 def _array(data: Any) -> Array:
@@ -193,6 +206,8 @@ def _not_finite(values: Array, columns: pd.Index | None, index: pd.Index | None)
         return f"The data's {where} is empty (all NaN). Drop such rows with .dropna(how='all')."
     if entry:
         name = listing([columns[entry[0]]]) if columns is not None else listing(entry)
+        if np.isnan(values[(slice(None), *entry)]).all():
+            return f"Column {name} is empty (all NaN). Drop it with .dropna(axis=1, how='all')."
         where += f", column {name}"
     found, remedy = (
         ("a missing value (NaN)", "Drop such rows with .dropna(), or fill them in")

@@ -65,6 +65,7 @@ def test_labels():
     [
         (FRAME.replace(37, np.nan), r"NaN\) in row 1 \(2024-01-02.*column 'lamb'.*dropna"),
         (FRAME.astype("Int64").replace(37, pd.NA), "row 1.*column 'lamb'"),
+        (FRAME.assign(beef=np.nan), "'beef' is empty.*axis=1"),
         ([1, np.inf], "infinite value in row 1"),
         ([1, None], "missing value.*row 1"),
         (np.ma.masked_equal([1, 2], 2), "missing value.*row 1"),
@@ -100,6 +101,13 @@ def test_bad_data_are_named(data, message):
 def test_misread_files_name_the_cause(text, options, message):
     with pytest.raises(dcc.DccError, match=message):
         dcc.RandomParameter(pd.read_csv(io.StringIO(text), **options))
+
+
+def test_a_total_row_is_noticed():
+    frame = pd.DataFrame({"fish": HUNDRED, "lamb": 2 * HUNDRED})
+    frame.loc["Total"] = frame.sum()
+    with pytest.warns(dcc.DccWarning, match=r"row 100 \(Total\) is the sum"):
+        dcc.RandomParameter(frame)
 
 
 def test_weights_as_counts_with_zeros_in_another_order():
