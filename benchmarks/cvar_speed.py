@@ -1,4 +1,4 @@
-"""CVaR on many scenarios, against the hand-written program and CVQP. About ten minutes."""
+"""CVaR on many scenarios, against the hand-written program and CVQP. About eight minutes."""
 
 import resource
 import sys
@@ -71,8 +71,8 @@ def rows() -> Iterator[list[str]]:
         work: str, rival: str, ours: tuple[float, str], theirs: tuple[float, str], goal: float
     ) -> list[str]:
         ratio = theirs[0] / ours[0]
-        target = f"{goal:.2g}×, {verdict(ratio >= goal)}" if goal else "none"
-        return [work, ours[1], rival, theirs[1], f"{ratio:.3g}×", target]
+        target = f"{round(goal, 2):g}×, {verdict(ratio >= goal)}" if goal else "none"
+        return [work, ours[1], rival, theirs[1], f"{float(f'{ratio:.3g}'):g}×", target]
 
     on_portfolio(by_cvxdcc, 200, 10, 1)  # imports and caches are no one's time
     turns = [[on_portfolio(s, 200, 10, 1) for s in (by_cvxdcc, by_hand)] for _ in range(101)]
