@@ -206,7 +206,7 @@ def _not_finite(values: Array, columns: pd.Index | None, index: pd.Index | None)
         return f"The data's {where} is empty (all NaN). Drop such rows with .dropna(how='all')."
     if entry:
         name = listing([columns[entry[0]]]) if columns is not None else listing(entry)
-        if np.isnan(values[(slice(None), *entry)]).all():
+        if np.isnan(np.moveaxis(values, 0, -1)[tuple(entry)]).all():
             return f"Column {name} is empty (all NaN). Drop it with .dropna(axis=1, how='all')."
         where += f", column {name}"
     found, remedy = (
