@@ -19,17 +19,17 @@ from cvxdcc.analysis.calibrate import calibrate
 from cvxdcc.analysis.diagnose import Diagnosis, diagnose
 from cvxdcc.analysis.tables import compare, sweep
 from cvxdcc.analysis.validate import validate
+from cvxdcc.atoms.chance_constraint import ChanceConstraint
+from cvxdcc.atoms.measures import cvar, expectation, value_at_risk
+from cvxdcc.atoms.probability import prob
+from cvxdcc.atoms.report import RiskReport
 from cvxdcc.data.histogram import Histogram
 from cvxdcc.data.kernel import KernelDensity
 from cvxdcc.errors import DccError, DccWarning
+from cvxdcc.losses.random_parameter import RandomParameter
 from cvxdcc.methods.result import Result
 from cvxdcc.methods.solve import solve
 from cvxdcc.methods.transform import transform
-from cvxdcc.modeling.atoms import cvar, expectation, value_at_risk
-from cvxdcc.modeling.chance_constraint import ChanceConstraint
-from cvxdcc.modeling.probability import prob
-from cvxdcc.modeling.random_parameter import RandomParameter
-from cvxdcc.modeling.report import RiskReport
 
 __all__ = [
     "KL",

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from cvxdcc._arguments import Seed, generator, whole_number
+from cvxdcc.atoms.measures import expectation
+from cvxdcc.atoms.probability import prob
 from cvxdcc.errors import InputError
-from cvxdcc.modeling.atoms import expectation
-from cvxdcc.modeling.probability import prob
-from cvxdcc.modeling.random_parameter import RandomParameter
+from cvxdcc.losses.random_parameter import RandomParameter
 
 __all__ = ["demand_history", "lot_sizing"]
 

@@ -10,12 +10,12 @@ import numpy as np
 from cvxdcc import _cvxpy
 from cvxdcc._display import html_card, one_line
 from cvxdcc.analysis.progress import progress
+from cvxdcc.atoms.chance_constraint import ChanceConstraint
+from cvxdcc.atoms.measures import TailAtom, own_variables, risk_atoms
+from cvxdcc.atoms.rebuild import parts
 from cvxdcc.errors import DccError
 from cvxdcc.methods.model import check_problem
 from cvxdcc.methods.solve import solve
-from cvxdcc.modeling.atoms import TailAtom, own_variables, risk_atoms
-from cvxdcc.modeling.chance_constraint import ChanceConstraint
-from cvxdcc.modeling.rebuild import parts
 
 _SECONDS = 20  # for each search or proof
 _MOST_TO_FILTER = 60  # constraints, when looking for the few that conflict

@@ -6,12 +6,12 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdcc._arguments import Array
+from cvxdcc.atoms.rebuild import all_random_parameters, chance_constraints, with_leaves
 from cvxdcc.data.density import Density
 from cvxdcc.data.distributions import draw
 from cvxdcc.errors import InputError
-from cvxdcc.modeling.random_parameter import RandomParameter, random_parameters
-from cvxdcc.modeling.rebuild import all_random_parameters, chance_constraints, with_leaves
-from cvxdcc.modeling.scenarios import Scenarios
+from cvxdcc.losses.random_parameter import RandomParameter, random_parameters
+from cvxdcc.losses.scenarios import Scenarios
 
 
 def split(

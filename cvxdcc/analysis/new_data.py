@@ -9,13 +9,13 @@ import pandas as pd
 
 from cvxdcc._arguments import Array
 from cvxdcc._display import listing
+from cvxdcc.atoms.chance_constraint import ChanceConstraint
+from cvxdcc.atoms.rebuild import all_random_parameters, chance_constraints
 from cvxdcc.data.distributions import draw, is_distribution
 from cvxdcc.data.observations import read_observations
 from cvxdcc.errors import InputError, UsageError
-from cvxdcc.modeling.chance_constraint import ChanceConstraint
-from cvxdcc.modeling.random_parameter import RandomParameter, random_parameters
-from cvxdcc.modeling.rebuild import all_random_parameters, chance_constraints
-from cvxdcc.modeling.scenarios import Scenarios
+from cvxdcc.losses.random_parameter import RandomParameter, random_parameters
+from cvxdcc.losses.scenarios import Scenarios
 
 _DRAWS = 100_000
 _SEED = 0x5EED_DCC0_F4E5  # fixed, so that results repeat; unusual, so that the draws are new

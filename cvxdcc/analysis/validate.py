@@ -10,13 +10,13 @@ from scipy.special import betaincinv
 
 from cvxdcc._arguments import fraction
 from cvxdcc.analysis.new_data import new_scenarios
+from cvxdcc.atoms.chance_constraint import ChanceConstraint
+from cvxdcc.atoms.rebuild import chance_constraints
 from cvxdcc.errors import InputError
-from cvxdcc.modeling.chance_constraint import ChanceConstraint
-from cvxdcc.modeling.compiler import Observed
-from cvxdcc.modeling.form import Form
-from cvxdcc.modeling.random_parameter import RandomParameter, random_parameters
-from cvxdcc.modeling.rebuild import chance_constraints
-from cvxdcc.modeling.scenarios import Scenarios
+from cvxdcc.losses.compiler import Observed
+from cvxdcc.losses.form import Form
+from cvxdcc.losses.random_parameter import RandomParameter, random_parameters
+from cvxdcc.losses.scenarios import Scenarios
 
 
 def validate(

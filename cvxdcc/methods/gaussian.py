@@ -9,9 +9,9 @@ from scipy import sparse
 from scipy.special import ndtri
 
 from cvxdcc.errors import InputError
+from cvxdcc.losses.loss import Loss, all_pairs
+from cvxdcc.losses.moments import is_affine_in_data, principal_scenarios
 from cvxdcc.methods.limit import Limit
-from cvxdcc.modeling.loss import Loss, all_pairs
-from cvxdcc.modeling.moments import is_affine_in_data, principal_scenarios
 
 
 def restrict(limit: Limit) -> list[cp.Constraint]:

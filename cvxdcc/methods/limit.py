@@ -6,8 +6,8 @@ import numpy as np
 
 from cvxdcc._arguments import Array
 from cvxdcc.data import tail
-from cvxdcc.modeling.level import Level
-from cvxdcc.modeling.loss import Loss
+from cvxdcc.losses.level import Level
+from cvxdcc.losses.loss import Loss
 
 NO_SCENARIOS = np.empty(0, dtype=int)
 

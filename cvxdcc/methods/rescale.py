@@ -12,10 +12,10 @@ import numpy as np
 from scipy import sparse
 
 from cvxdcc import _cvxpy
-from cvxdcc.modeling.atoms import RiskAtom, own_variables, risk_atoms
-from cvxdcc.modeling.chance_constraint import ChanceConstraint
-from cvxdcc.modeling.random_parameter import RandomParameter, random_parameters
-from cvxdcc.modeling.rebuild import all_random_parameters, mapped, parts
+from cvxdcc.atoms.chance_constraint import ChanceConstraint
+from cvxdcc.atoms.measures import RiskAtom, own_variables, risk_atoms
+from cvxdcc.atoms.rebuild import all_random_parameters, mapped, parts
+from cvxdcc.losses.random_parameter import RandomParameter, random_parameters
 
 _ORDINARY = (2.0**-9, 2.0**12)
 _WIDEST = 1e6

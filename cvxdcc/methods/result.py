@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from cvxdcc._display import html_card, number, text_card
-from cvxdcc.modeling.report import RiskReport
+from cvxdcc.atoms.report import RiskReport
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -3,8 +3,8 @@
 For a convex problem in n variables, P(true risk > ε) ≤ BinomialCDF(n − 1; N, ε).
 """
 
+from cvxdcc.losses.level import Level
 from cvxdcc.methods.limit import Limit
-from cvxdcc.modeling.level import Level
 
 
 def restrict(limit: Limit) -> list[Limit]:

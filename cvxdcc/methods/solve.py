@@ -11,6 +11,7 @@ import numpy as np
 
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import positive_number
+from cvxdcc.atoms.rebuild import chance_constraints
 from cvxdcc.errors import InputError, SolveError, warn
 from cvxdcc.methods.checking import checked, checked_as_normal, unsafe
 from cvxdcc.methods.convex import solve_restricted
@@ -20,7 +21,6 @@ from cvxdcc.methods.rescale import Rescaled, awkward_parameter, needs_rescaling
 from cvxdcc.methods.result import Result
 from cvxdcc.methods.session import Outcome, Session
 from cvxdcc.methods.solvers import INFEASIBLE, UNBOUNDED, Solvers
-from cvxdcc.modeling.rebuild import chance_constraints
 
 # Where each problem's last solve ended, in the solver's units: the centre of its next working set.
 _last_point: "weakref.WeakKeyDictionary[cp.Problem, list[Any]]" = weakref.WeakKeyDictionary()

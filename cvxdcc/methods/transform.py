@@ -7,13 +7,13 @@ import cvxpy as cp
 
 from cvxdcc import _cvxpy
 from cvxdcc._display import listing
+from cvxdcc.atoms.hinge import Hinge
 from cvxdcc.errors import InputError
 from cvxdcc.methods.limit import Limit
 from cvxdcc.methods.model import Model, check_problem, with_present_values
 from cvxdcc.methods.registry import method_named
 from cvxdcc.methods.session import Session
 from cvxdcc.methods.solvers import Solvers
-from cvxdcc.modeling.hinge import Hinge
 
 
 def transform(problem: cp.Problem, method: str = "cvar", **options: Any) -> cp.Problem:

@@ -3,9 +3,9 @@
 import numpy as np
 
 from cvxdcc._display import one_line
+from cvxdcc.atoms.chance_constraint import ChanceConstraint
 from cvxdcc.data import tail
 from cvxdcc.errors import InputError, UsageError
-from cvxdcc.modeling.chance_constraint import ChanceConstraint
 from cvxdcc.plot.style import COLOURS, GREY, Axes, axes, plain
 
 

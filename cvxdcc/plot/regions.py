@@ -7,14 +7,14 @@ import numpy as np
 
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
+from cvxdcc.atoms.chance_constraint import ChanceConstraint
+from cvxdcc.atoms.measures import own_variables
+from cvxdcc.atoms.rebuild import parts
 from cvxdcc.errors import InputError
 from cvxdcc.methods.model import check_problem
 from cvxdcc.methods.registry import method_named
 from cvxdcc.methods.solve import solve
 from cvxdcc.methods.transform import transform
-from cvxdcc.modeling.atoms import own_variables
-from cvxdcc.modeling.chance_constraint import ChanceConstraint
-from cvxdcc.modeling.rebuild import parts
 from cvxdcc.plot.style import GREY, Axes, axes, line
 
 _DIRECTIONS = 48

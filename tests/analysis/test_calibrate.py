@@ -5,7 +5,7 @@ from scipy import stats
 
 import cvxdcc as dcc
 from cvxdcc.analysis.holdout import split
-from cvxdcc.modeling.rebuild import all_random_parameters
+from cvxdcc.atoms.rebuild import all_random_parameters
 from tests.helpers import HUNDRED, newsvendor
 
 NORMAL = np.random.default_rng(0).normal(size=2000)

@@ -7,11 +7,11 @@ from scipy import sparse
 
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
-from cvxdcc.modeling.compiler import Compiler
-from cvxdcc.modeling.form import Form, Shared
-from cvxdcc.modeling.linear import Unknowns
-from cvxdcc.modeling.nonlinear import Entrywise, Nonlinear
-from cvxdcc.modeling.scenarios import Batch
+from cvxdcc.losses.compiler import Compiler
+from cvxdcc.losses.form import Form, Shared
+from cvxdcc.losses.linear import Unknowns
+from cvxdcc.losses.nonlinear import Entrywise, Nonlinear
+from cvxdcc.losses.scenarios import Batch
 
 Interval = tuple[Array, Array]
 

@@ -8,14 +8,14 @@ import numpy as np
 from scipy import sparse
 
 from cvxdcc._arguments import Array
+from cvxdcc.atoms.hinge import Hinge
 from cvxdcc.data import tail
 from cvxdcc.errors import InputError, TooLargeError, warn
+from cvxdcc.losses.form import Form
+from cvxdcc.losses.loss import all_pairs
 from cvxdcc.methods.mip.big_m import BigM
 from cvxdcc.methods.mip.rows import Rows
 from cvxdcc.methods.session import Session
-from cvxdcc.modeling.form import Form
-from cvxdcc.modeling.hinge import Hinge
-from cvxdcc.modeling.loss import all_pairs
 
 MOST_KEPT = 500_000  # scenarios × rows
 

@@ -9,12 +9,12 @@ import numpy as np
 
 from cvxdcc._arguments import Array
 from cvxdcc.errors import SolveError
+from cvxdcc.losses.linear import Unknowns
+from cvxdcc.losses.loss import all_pairs
 from cvxdcc.methods.mip.rows import Rows
 from cvxdcc.methods.polytope import Polytope
 from cvxdcc.methods.session import Session, relaxation
 from cvxdcc.methods.solvers import INFEASIBLE
-from cvxdcc.modeling.linear import Unknowns
-from cvxdcc.modeling.loss import all_pairs
 
 
 class OutOfTime(Exception):

@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdcc._arguments import whole_number
+from cvxdcc.losses.form import Form, Shared
 from cvxdcc.methods import cvar
 from cvxdcc.methods.convex import solve_restricted
 from cvxdcc.methods.giving_up import solve_without
@@ -15,7 +16,6 @@ from cvxdcc.methods.limit import Limit
 from cvxdcc.methods.refine.walk import Walk
 from cvxdcc.methods.session import Outcome, Session
 from cvxdcc.methods.solvers import INFEASIBLE, UNBOUNDED
-from cvxdcc.modeling.form import Form, Shared
 
 _AIMS = 12
 

@@ -8,8 +8,8 @@ import numpy as np
 from cvxdcc import _cvxpy
 from cvxdcc._display import one_line
 from cvxdcc.errors import ConvexityError, InputError
-from cvxdcc.modeling.random_parameter import random_parameters
-from cvxdcc.modeling.scenarios import check_pairing
+from cvxdcc.losses.random_parameter import random_parameters
+from cvxdcc.losses.scenarios import check_pairing
 
 
 def check_random(trees: Sequence[cp.Expression], atom: str) -> None:

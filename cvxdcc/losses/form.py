@@ -21,7 +21,7 @@ from scipy import sparse
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
 from cvxdcc.errors import NoValueError
-from cvxdcc.modeling.scenarios import Batch, Feature
+from cvxdcc.losses.scenarios import Batch, Feature
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,12 +11,12 @@ from cvxdcc._arguments import Array
 from cvxdcc._display import one_line
 from cvxdcc.data.tables import blocks
 from cvxdcc.errors import InputError, warn
-from cvxdcc.modeling.compiler import Compiler, holds_only_data
-from cvxdcc.modeling.form import Form
-from cvxdcc.modeling.nonlinear import Nonlinear
-from cvxdcc.modeling.random_parameter import random_parameters
-from cvxdcc.modeling.scenarios import Batch, Feature, Scenarios
-from cvxdcc.modeling.tolerance import tolerance
+from cvxdcc.losses.compiler import Compiler, holds_only_data
+from cvxdcc.losses.form import Form
+from cvxdcc.losses.nonlinear import Nonlinear
+from cvxdcc.losses.random_parameter import random_parameters
+from cvxdcc.losses.scenarios import Batch, Feature, Scenarios
+from cvxdcc.losses.tolerance import tolerance
 
 _SLOW_IN_CVXPY = 500  # scenarios; a copy of an atom takes milliseconds to compile
 _SLOW_IN_NUMPY = 50_000

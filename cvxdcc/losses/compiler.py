@@ -10,11 +10,11 @@ from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
 from cvxdcc._display import one_line
 from cvxdcc.errors import InputError
-from cvxdcc.modeling.form import Form, Shared
-from cvxdcc.modeling.nonlinear import Accumulation, Entrywise, Nonlinear, Reduction, members
-from cvxdcc.modeling.products import as_factor, product
-from cvxdcc.modeling.random_parameter import RandomParameter, random_parameters
-from cvxdcc.modeling.scenarios import Batch
+from cvxdcc.losses.form import Form, Shared
+from cvxdcc.losses.nonlinear import Accumulation, Entrywise, Nonlinear, Reduction, members
+from cvxdcc.losses.products import as_factor, product
+from cvxdcc.losses.random_parameter import RandomParameter, random_parameters
+from cvxdcc.losses.scenarios import Batch
 
 
 @dataclass(frozen=True, eq=False)

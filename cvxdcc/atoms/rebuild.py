@@ -6,10 +6,10 @@ from typing import Any
 import cvxpy as cp
 
 from cvxdcc import _cvxpy
+from cvxdcc.atoms.chance_constraint import ChanceConstraint
+from cvxdcc.atoms.measures import RiskAtom, risk_atoms
 from cvxdcc.errors import UsageError
-from cvxdcc.modeling.atoms import RiskAtom, risk_atoms
-from cvxdcc.modeling.chance_constraint import ChanceConstraint
-from cvxdcc.modeling.random_parameter import RandomParameter, random_parameters
+from cvxdcc.losses.random_parameter import RandomParameter, random_parameters
 
 
 def parts(problem: cp.Problem) -> list[Any]:

@@ -6,8 +6,8 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdcc._arguments import Array
-from cvxdcc.modeling.form import Form, Shared
-from cvxdcc.modeling.scenarios import Batch
+from cvxdcc.losses.form import Form, Shared
+from cvxdcc.losses.scenarios import Batch
 
 
 class Unknowns:

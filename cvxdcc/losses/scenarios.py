@@ -10,7 +10,7 @@ from cvxdcc._arguments import Array
 from cvxdcc.data.distributions import normal_moments
 from cvxdcc.data.tables import blocks, scattered
 from cvxdcc.errors import InputError, warn
-from cvxdcc.modeling.random_parameter import RandomParameter
+from cvxdcc.losses.random_parameter import RandomParameter
 
 _PROBE = 1024
 

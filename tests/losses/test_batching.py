@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import cvxdcc as dcc
-from cvxdcc.modeling.loss import Loss
+from cvxdcc.losses.loss import Loss
 from tests.helpers import cvar_by_hand, quiet, seeds
 
 M = np.random.default_rng(0).normal(size=(3, 3))

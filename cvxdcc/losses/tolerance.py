@@ -11,9 +11,9 @@ import numpy as np
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
 from cvxdcc.data.tables import spread, typical
-from cvxdcc.modeling.form import Form, Shared
-from cvxdcc.modeling.nonlinear import Nonlinear
-from cvxdcc.modeling.scenarios import Batch
+from cvxdcc.losses.form import Form, Shared
+from cvxdcc.losses.nonlinear import Nonlinear
+from cvxdcc.losses.scenarios import Batch
 
 _OF_SPREAD = 1e-6
 _SOLVER_NOISE = 1e-7  # relative to the size of the terms that are added

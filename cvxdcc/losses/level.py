@@ -13,7 +13,7 @@ from cvxdcc._arguments import Array, probabilities
 from cvxdcc.ambiguity.ball import Ball
 from cvxdcc.data.tail import allowance
 from cvxdcc.errors import InputError, NoValueError, warn
-from cvxdcc.modeling.random_parameter import random_parameters
+from cvxdcc.losses.random_parameter import random_parameters
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,13 @@ from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
 from cvxdcc._display import number, one_line
 from cvxdcc.ambiguity.ball import Ball
+from cvxdcc.atoms.checks import check_curvature, check_random
+from cvxdcc.atoms.hinge import Hinge
 from cvxdcc.data import tail
 from cvxdcc.errors import UsageError
-from cvxdcc.modeling.checks import check_curvature, check_random
-from cvxdcc.modeling.hinge import Hinge
-from cvxdcc.modeling.level import Risk
-from cvxdcc.modeling.loss import Loss
-from cvxdcc.modeling.random_parameter import RandomParameter, random_parameters
+from cvxdcc.losses.level import Risk
+from cvxdcc.losses.loss import Loss
+from cvxdcc.losses.random_parameter import RandomParameter, random_parameters
 
 
 def expectation(expr: cp.Expression) -> cp.Expression:

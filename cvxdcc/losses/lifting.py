@@ -10,8 +10,8 @@ from typing import Any
 import cvxpy as cp
 
 from cvxdcc import _cvxpy
-from cvxdcc.modeling.form import Form, Shared
-from cvxdcc.modeling.loss import Loss
+from cvxdcc.losses.form import Form, Shared
+from cvxdcc.losses.loss import Loss
 
 
 def lifted_by_equalities(loss: Loss) -> tuple[Loss, list[cp.Constraint]]:

@@ -6,9 +6,9 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdcc import _cvxpy
-from cvxdcc.modeling.level import Level
-from cvxdcc.modeling.lifting import lifted_in_place
-from cvxdcc.modeling.loss import Loss
+from cvxdcc.losses.level import Level
+from cvxdcc.losses.lifting import lifted_in_place
+from cvxdcc.losses.loss import Loss
 
 
 class Hinge:

@@ -6,9 +6,9 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdcc._arguments import Array
-from cvxdcc.modeling.form import Form, Shared, Term
-from cvxdcc.modeling.nonlinear import Entrywise
-from cvxdcc.modeling.scenarios import Batch, Feature
+from cvxdcc.losses.form import Form, Shared, Term
+from cvxdcc.losses.nonlinear import Entrywise
+from cvxdcc.losses.scenarios import Batch, Feature
 
 
 @dataclass(frozen=True, eq=False)

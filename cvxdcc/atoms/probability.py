@@ -7,10 +7,10 @@ import numpy as np
 
 from cvxdcc import _cvxpy
 from cvxdcc._display import one_line
+from cvxdcc.atoms.chance_constraint import ChanceConstraint
+from cvxdcc.atoms.checks import check_curvature, check_random
+from cvxdcc.atoms.measures import TailAtom
 from cvxdcc.errors import UsageError
-from cvxdcc.modeling.atoms import TailAtom
-from cvxdcc.modeling.chance_constraint import ChanceConstraint
-from cvxdcc.modeling.checks import check_curvature, check_random
 
 
 def prob(*event: cp.Constraint, each: bool = False) -> "Probability":

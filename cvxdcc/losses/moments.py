@@ -5,9 +5,9 @@ from scipy.linalg import block_diag
 
 from cvxdcc._arguments import Array
 from cvxdcc.data.tables import blocks
-from cvxdcc.modeling.compiler import Observed
-from cvxdcc.modeling.form import Form
-from cvxdcc.modeling.scenarios import Feature, Scenarios
+from cvxdcc.losses.compiler import Observed
+from cvxdcc.losses.form import Form
+from cvxdcc.losses.scenarios import Feature, Scenarios
 
 
 def is_affine_in_data(form: Form) -> bool:

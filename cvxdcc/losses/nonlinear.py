@@ -12,9 +12,9 @@ from scipy.special import logsumexp
 
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
-from cvxdcc.modeling.form import Form
-from cvxdcc.modeling.random_parameter import random_parameters
-from cvxdcc.modeling.scenarios import Batch
+from cvxdcc.losses.form import Form
+from cvxdcc.losses.random_parameter import random_parameters
+from cvxdcc.losses.scenarios import Batch
 
 
 class Nonlinear:

@@ -7,13 +7,13 @@ import numpy as np
 
 from cvxdcc._arguments import Array, unwrapped
 from cvxdcc._display import html_card, number
+from cvxdcc.atoms.measures import TailAtom
+from cvxdcc.atoms.report import RiskReport
 from cvxdcc.data.tables import blocks
 from cvxdcc.data.tail import allowance
 from cvxdcc.errors import NoValueError, UsageError, warn
-from cvxdcc.modeling.atoms import TailAtom
-from cvxdcc.modeling.random_parameter import CHAINED, random_parameters
-from cvxdcc.modeling.report import RiskReport
-from cvxdcc.modeling.scenarios import Scenarios
+from cvxdcc.losses.random_parameter import CHAINED, random_parameters
+from cvxdcc.losses.scenarios import Scenarios
 
 
 class ChanceConstraint(cp.NonNeg):

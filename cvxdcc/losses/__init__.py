@@ -1,0 +1,1 @@
+"""Random parameters, and events compiled to losses on their scenarios."""

@@ -1,1 +1,0 @@
-"""Random parameters, losses, the atoms and the chance constraint."""
