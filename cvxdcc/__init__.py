@@ -27,9 +27,9 @@ from cvxdcc.data.histogram import Histogram
 from cvxdcc.data.kernel import KernelDensity
 from cvxdcc.errors import DccError, DccWarning
 from cvxdcc.losses.random_parameter import RandomParameter
-from cvxdcc.methods.result import Result
-from cvxdcc.methods.solve import solve
-from cvxdcc.methods.transform import transform
+from cvxdcc.solving.result import Result
+from cvxdcc.solving.solve import solve
+from cvxdcc.solving.transform import transform
 
 __all__ = [
     "KL",

@@ -15,7 +15,7 @@ import cvxdcc as dcc
 
 ROOT = Path(__file__).parents[1]
 LAYERS = ["errors", "_arguments", "_display", "_cvxpy", "ambiguity", "data", "losses", "atoms"]
-LAYERS += ["methods", "analysis", "examples", "plot", "__init__", "__main__"]
+LAYERS += ["engine", "methods", "solving", "analysis", "examples", "plot", "__init__", "__main__"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

@@ -21,14 +21,14 @@ from cvxdcc.analysis.validate import to_certify, validation_table
 from cvxdcc.atoms.chance_constraint import ChanceConstraint
 from cvxdcc.atoms.measures import TailAtom, own_variables, risk_atoms
 from cvxdcc.atoms.rebuild import chance_constraints, mapped, parts
+from cvxdcc.engine.model import check_problem
+from cvxdcc.engine.solvers import UNBOUNDED
 from cvxdcc.errors import InputError, warn
 from cvxdcc.losses.random_parameter import RandomParameter
 from cvxdcc.losses.scenarios import Scenarios
-from cvxdcc.methods.model import check_problem
 from cvxdcc.methods.registry import method_named
-from cvxdcc.methods.result import Result
-from cvxdcc.methods.solve import solve
-from cvxdcc.methods.solvers import UNBOUNDED
+from cvxdcc.solving.result import Result
+from cvxdcc.solving.solve import solve
 
 # The candidates' α′/α, after a first one in which every scenario holds.
 _SHARES = (0.05, 0.1, 0.17, 0.25, 0.33, 0.42, 0.5, 0.58, 0.66, 0.74, 0.82, 0.91, 1.0)

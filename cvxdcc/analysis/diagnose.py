@@ -13,9 +13,9 @@ from cvxdcc.analysis.progress import progress
 from cvxdcc.atoms.chance_constraint import ChanceConstraint
 from cvxdcc.atoms.measures import TailAtom, own_variables, risk_atoms
 from cvxdcc.atoms.rebuild import parts
+from cvxdcc.engine.model import check_problem
 from cvxdcc.errors import DccError
-from cvxdcc.methods.model import check_problem
-from cvxdcc.methods.solve import solve
+from cvxdcc.solving.solve import solve
 
 _SECONDS = 20  # for each search or proof
 _MOST_TO_FILTER = 60  # constraints, when looking for the few that conflict

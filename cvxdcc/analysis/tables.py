@@ -15,13 +15,13 @@ from cvxdcc._display import listing
 from cvxdcc.analysis.new_data import new_scenarios
 from cvxdcc.analysis.progress import progress
 from cvxdcc.atoms.rebuild import chance_constraints, mapped
+from cvxdcc.engine.model import check_problem
 from cvxdcc.errors import DccError, InputError, SolveError, UsageError
 from cvxdcc.losses.random_parameter import RandomParameter
 from cvxdcc.losses.scenarios import Scenarios
-from cvxdcc.methods.model import check_problem
 from cvxdcc.methods.registry import method_named
-from cvxdcc.methods.result import Result
-from cvxdcc.methods.solve import solve
+from cvxdcc.solving.result import Result
+from cvxdcc.solving.solve import solve
 
 
 def compare(

@@ -1,1 +1,1 @@
-"""The ways to solve a chance constraint, and the machinery that they share."""
+"""The methods, each with its formula. They know no solver."""

@@ -6,8 +6,8 @@ The constraint is s·log Σ wᵢ·exp(Lᵢ/s) − s·log α′ ≤ 0, which is c
 import cvxpy as cp
 import numpy as np
 
+from cvxdcc.engine.limit import Limit
 from cvxdcc.methods.convex import Surrogate
-from cvxdcc.methods.limit import Limit
 
 
 def restrict(limit: Limit) -> Surrogate:

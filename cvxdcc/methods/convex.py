@@ -8,9 +8,9 @@ from typing import TypeAlias
 import cvxpy as cp
 
 from cvxdcc._arguments import Array
-from cvxdcc.methods.limit import Limit
-from cvxdcc.methods.rounds.loop import Rounds
-from cvxdcc.methods.session import Outcome, Session, price
+from cvxdcc.engine.limit import Limit
+from cvxdcc.engine.rounds.loop import Rounds
+from cvxdcc.engine.session import Outcome, Session, price
 
 # CVaR limits, or constraints of which the first holds the loss, so that its duals price it.
 Surrogate: TypeAlias = Sequence[Limit] | Sequence[cp.Constraint]

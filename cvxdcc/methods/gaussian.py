@@ -8,10 +8,10 @@ import numpy as np
 from scipy import sparse
 from scipy.special import ndtri
 
+from cvxdcc.engine.limit import Limit
 from cvxdcc.errors import InputError
 from cvxdcc.losses.loss import Loss, all_pairs
 from cvxdcc.losses.moments import is_affine_in_data, principal_scenarios
-from cvxdcc.methods.limit import Limit
 
 
 def restrict(limit: Limit) -> list[cp.Constraint]:

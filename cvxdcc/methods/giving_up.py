@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 from cvxdcc._arguments import Array
+from cvxdcc.engine.limit import Limit
+from cvxdcc.engine.session import Outcome, Session
 from cvxdcc.methods.convex import solve_surrogates
-from cvxdcc.methods.limit import Limit
-from cvxdcc.methods.session import Outcome, Session
 
 
 def without(limits: Sequence[Limit], given_up: Sequence[Array], *, hard: bool) -> list[Limit]:

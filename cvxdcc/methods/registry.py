@@ -9,12 +9,12 @@ from typing import Any
 import cvxpy as cp
 
 from cvxdcc._display import listing
+from cvxdcc.engine.session import Outcome
 from cvxdcc.errors import InputError
 from cvxdcc.methods import bernstein, bonferroni, cvar, gaussian, scenario
 from cvxdcc.methods.convex import Restriction
 from cvxdcc.methods.mip import search as mip
 from cvxdcc.methods.refine import search as refine
-from cvxdcc.methods.session import Outcome
 
 
 @dataclass(frozen=True)

@@ -10,12 +10,12 @@ from cvxdcc._arguments import Array
 from cvxdcc.atoms.chance_constraint import ChanceConstraint
 from cvxdcc.atoms.measures import own_variables
 from cvxdcc.atoms.rebuild import parts
+from cvxdcc.engine.model import check_problem
 from cvxdcc.errors import InputError
-from cvxdcc.methods.model import check_problem
 from cvxdcc.methods.registry import method_named
-from cvxdcc.methods.solve import solve
-from cvxdcc.methods.transform import transform
 from cvxdcc.plot.style import GREY, Axes, axes, line
+from cvxdcc.solving.solve import solve
+from cvxdcc.solving.transform import transform
 
 _DIRECTIONS = 48
 _GRID = 70

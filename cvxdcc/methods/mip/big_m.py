@@ -10,10 +10,10 @@ from cvxdcc._arguments import Array
 from cvxdcc._display import one_line
 from cvxdcc.data import tail
 from cvxdcc.data.tables import blocks
+from cvxdcc.engine.session import Session
 from cvxdcc.methods.mip.intervals import Intervals
 from cvxdcc.methods.mip.region import Region
 from cvxdcc.methods.mip.rows import Rows
-from cvxdcc.methods.session import Session
 
 _MOST_PRODUCTS = 3e7  # scenarios × rivals × unknowns, for the quantile rule
 _MOST_PROGRAMS = 20_000

@@ -10,12 +10,12 @@ from scipy import sparse
 from cvxdcc._arguments import Array
 from cvxdcc.atoms.hinge import Hinge
 from cvxdcc.data import tail
+from cvxdcc.engine.session import Session
 from cvxdcc.errors import InputError, TooLargeError, warn
 from cvxdcc.losses.form import Form
 from cvxdcc.losses.loss import all_pairs
 from cvxdcc.methods.mip.big_m import BigM
 from cvxdcc.methods.mip.rows import Rows
-from cvxdcc.methods.session import Session
 
 MOST_KEPT = 500_000  # scenarios × rows
 

@@ -8,13 +8,13 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdcc._arguments import Array
+from cvxdcc.engine.polytope import Polytope
+from cvxdcc.engine.session import Session, relaxation
+from cvxdcc.engine.solvers import INFEASIBLE
 from cvxdcc.errors import SolveError
 from cvxdcc.losses.linear import Unknowns
 from cvxdcc.losses.loss import all_pairs
 from cvxdcc.methods.mip.rows import Rows
-from cvxdcc.methods.polytope import Polytope
-from cvxdcc.methods.session import Session, relaxation
-from cvxdcc.methods.solvers import INFEASIBLE
 
 
 class OutOfTime(Exception):

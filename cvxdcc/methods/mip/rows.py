@@ -7,9 +7,9 @@ import numpy as np
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
 from cvxdcc.data import tail
+from cvxdcc.engine.limit import Limit
 from cvxdcc.losses.form import Form, Term
 from cvxdcc.losses.nonlinear import Nonlinear, members
-from cvxdcc.methods.limit import Limit
 
 
 class Rows:

@@ -9,13 +9,13 @@ import numpy as np
 
 from cvxdcc._arguments import Array, positive_number
 from cvxdcc.data import tail
+from cvxdcc.engine.session import Outcome, Session
+from cvxdcc.engine.solvers import INFEASIBLE, UNBOUNDED
 from cvxdcc.errors import warn
 from cvxdcc.methods.giving_up import solve_without
 from cvxdcc.methods.mip.program import Program
 from cvxdcc.methods.mip.region import Empty, OutOfTime
 from cvxdcc.methods.refine import search as refine
-from cvxdcc.methods.session import Outcome, Session
-from cvxdcc.methods.solvers import INFEASIBLE, UNBOUNDED
 
 _MOST_CUTS = 30
 _GAP = 1e-5  # between the solver's value and the checked one, beyond which something leaked

@@ -8,11 +8,11 @@ import numpy as np
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
 from cvxdcc.data import tail
+from cvxdcc.engine.limit import NO_SCENARIOS, Limit
+from cvxdcc.engine.polytope import Polytope
+from cvxdcc.engine.session import Outcome, Session, relaxation
 from cvxdcc.losses.linear import Unknowns
-from cvxdcc.methods.limit import NO_SCENARIOS, Limit
-from cvxdcc.methods.polytope import Polytope
 from cvxdcc.methods.refine.steps import Prices, Step, Stepper
-from cvxdcc.methods.session import Outcome, Session, relaxation
 
 
 class LinearStepper(Stepper):

@@ -8,14 +8,14 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdcc._arguments import whole_number
+from cvxdcc.engine.limit import Limit
+from cvxdcc.engine.session import Outcome, Session
+from cvxdcc.engine.solvers import INFEASIBLE, UNBOUNDED
 from cvxdcc.losses.form import Form, Shared
 from cvxdcc.methods import cvar
 from cvxdcc.methods.convex import solve_restricted
 from cvxdcc.methods.giving_up import solve_without
-from cvxdcc.methods.limit import Limit
 from cvxdcc.methods.refine.walk import Walk
-from cvxdcc.methods.session import Outcome, Session
-from cvxdcc.methods.solvers import INFEASIBLE, UNBOUNDED
 
 _AIMS = 12
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxdcc._arguments import Array
+from cvxdcc.engine.limit import Limit
+from cvxdcc.engine.rounds.loop import Rounds
+from cvxdcc.engine.session import Outcome, Session
 from cvxdcc.errors import SolveError
 from cvxdcc.methods.giving_up import without
-from cvxdcc.methods.limit import Limit
-from cvxdcc.methods.rounds.loop import Rounds
-from cvxdcc.methods.session import Outcome, Session
 
 
 @dataclass(frozen=True)

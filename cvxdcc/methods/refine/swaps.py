@@ -4,7 +4,7 @@ import numpy as np
 
 from cvxdcc._arguments import Array
 from cvxdcc.data import tail
-from cvxdcc.methods.limit import Limit
+from cvxdcc.engine.limit import Limit
 from cvxdcc.methods.refine.steps import Prices
 
 _HUGE = 1e100  # for a loss outside its domain

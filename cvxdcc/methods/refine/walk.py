@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from cvxdcc._arguments import Array
+from cvxdcc.engine.limit import Limit
+from cvxdcc.engine.session import Session
+from cvxdcc.engine.solvers import UNBOUNDED
 from cvxdcc.losses.level import Level
-from cvxdcc.methods.limit import Limit
 from cvxdcc.methods.refine.linear_steps import LinearStepper
 from cvxdcc.methods.refine.steps import Step, Stepper
 from cvxdcc.methods.refine.swaps import readmitted, surplus, to_release
-from cvxdcc.methods.session import Session
-from cvxdcc.methods.solvers import UNBOUNDED
 
 _SHARES = (0.3, 0.55, 0.75, 0.9)  # of α′ that is given up, step by step
 _BOLDER = (2.5, 6.0)  # times α′

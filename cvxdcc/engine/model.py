@@ -10,11 +10,11 @@ from cvxdcc._display import one_line
 from cvxdcc.atoms.chance_constraint import ChanceConstraint
 from cvxdcc.atoms.measures import Expectation, RiskAtom, TailAtom, own_variables
 from cvxdcc.atoms.rebuild import parts
+from cvxdcc.engine.limit import Limit
 from cvxdcc.errors import ConvexityError, NoValueError
 from cvxdcc.losses.lifting import lifted_by_equalities
 from cvxdcc.losses.loss import Loss
 from cvxdcc.losses.random_parameter import RandomParameter, random_parameters, stray
-from cvxdcc.methods.limit import Limit
 
 
 def check_problem(problem: cp.Problem, *, needs_values: bool = True) -> None:

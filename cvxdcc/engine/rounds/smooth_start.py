@@ -14,9 +14,9 @@ from scipy.special import ndtri
 
 from cvxdcc._arguments import Array
 from cvxdcc.data import tail
+from cvxdcc.engine.limit import Limit
+from cvxdcc.engine.session import Session
 from cvxdcc.losses.linear import Unknowns
-from cvxdcc.methods.limit import Limit
-from cvxdcc.methods.session import Session
 
 _MOST_STEPS = 12
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import cvxpy as cp
 
+from cvxdcc.engine import dialects
 from cvxdcc.errors import SolveError, UsageError
-from cvxdcc.methods import dialects
 
 SOLVED = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
 INFEASIBLE = (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE)

@@ -8,12 +8,12 @@ import cvxpy as cp
 from cvxdcc import _cvxpy
 from cvxdcc._display import listing
 from cvxdcc.atoms.hinge import Hinge
+from cvxdcc.engine.limit import Limit
+from cvxdcc.engine.model import Model, check_problem, with_present_values
+from cvxdcc.engine.session import Session
+from cvxdcc.engine.solvers import Solvers
 from cvxdcc.errors import InputError
-from cvxdcc.methods.limit import Limit
-from cvxdcc.methods.model import Model, check_problem, with_present_values
 from cvxdcc.methods.registry import method_named
-from cvxdcc.methods.session import Session
-from cvxdcc.methods.solvers import Solvers
 
 
 def transform(problem: cp.Problem, method: str = "cvar", **options: Any) -> cp.Problem:

@@ -7,7 +7,7 @@ import numpy as np
 
 from cvxdcc._arguments import Array
 from cvxdcc.data import tail
-from cvxdcc.methods.rounds.working_set import WorkingSet
+from cvxdcc.engine.rounds.working_set import WorkingSet
 
 
 def grow(working: WorkingSet) -> bool:

@@ -16,9 +16,9 @@ import numpy as np
 
 from cvxdcc._arguments import Array
 from cvxdcc.data import tail
+from cvxdcc.engine.limit import NO_SCENARIOS, Limit
 from cvxdcc.losses.linear import Unknowns
 from cvxdcc.losses.loss import Loss, all_pairs
-from cvxdcc.methods.limit import NO_SCENARIOS, Limit
 
 
 @dataclass(frozen=True)

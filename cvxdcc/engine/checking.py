@@ -6,8 +6,8 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdcc._arguments import Array
+from cvxdcc.engine.session import Outcome, Session
 from cvxdcc.errors import warn
-from cvxdcc.methods.session import Outcome, Session
 
 _REPAIRS = 4
 

@@ -8,9 +8,9 @@ import numpy as np
 from cvxdcc._arguments import Array
 from cvxdcc.data import tail
 from cvxdcc.data.tables import scattered
+from cvxdcc.engine.rounds.working_set import Centre, WorkingSet
 from cvxdcc.losses.linear import Unknowns
 from cvxdcc.losses.loss import Loss
-from cvxdcc.methods.rounds.working_set import Centre, WorkingSet
 
 
 class Guess(Enum):

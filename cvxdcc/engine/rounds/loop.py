@@ -7,14 +7,14 @@ from functools import partial
 import cvxpy as cp
 
 from cvxdcc.data.tables import scattered
+from cvxdcc.engine.limit import Limit
+from cvxdcc.engine.rounds.growth import grow
+from cvxdcc.engine.rounds.seeding import Guess, needs_point, seed
+from cvxdcc.engine.rounds.smooth_start import SmoothModel, descend
+from cvxdcc.engine.rounds.working_set import WorkingSet
+from cvxdcc.engine.session import Outcome, Session, price
+from cvxdcc.engine.solvers import UNBOUNDED
 from cvxdcc.errors import SolveError
-from cvxdcc.methods.limit import Limit
-from cvxdcc.methods.rounds.growth import grow
-from cvxdcc.methods.rounds.seeding import Guess, needs_point, seed
-from cvxdcc.methods.rounds.smooth_start import SmoothModel, descend
-from cvxdcc.methods.rounds.working_set import WorkingSet
-from cvxdcc.methods.session import Outcome, Session, price
-from cvxdcc.methods.solvers import UNBOUNDED
 
 _THINNING = 8  # each coarser start has this many times fewer scenarios
 _BOXES = (1e3, 1e6, 1e9)

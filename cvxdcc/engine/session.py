@@ -10,8 +10,8 @@ import numpy as np
 
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
-from cvxdcc.methods.model import Model
-from cvxdcc.methods.solvers import UNBOUNDED, Solvers
+from cvxdcc.engine.model import Model
+from cvxdcc.engine.solvers import UNBOUNDED, Solvers
 
 
 @dataclass

@@ -12,15 +12,15 @@ import numpy as np
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import positive_number
 from cvxdcc.atoms.rebuild import chance_constraints
+from cvxdcc.engine.checking import checked, checked_as_normal, unsafe
+from cvxdcc.engine.model import Model, check_problem
+from cvxdcc.engine.session import Outcome, Session
+from cvxdcc.engine.solvers import INFEASIBLE, UNBOUNDED, Solvers
 from cvxdcc.errors import InputError, SolveError, warn
-from cvxdcc.methods.checking import checked, checked_as_normal, unsafe
 from cvxdcc.methods.convex import solve_restricted
-from cvxdcc.methods.model import Model, check_problem
 from cvxdcc.methods.registry import METHODS, Method, method_named
-from cvxdcc.methods.rescale import Rescaled, awkward_parameter, needs_rescaling
-from cvxdcc.methods.result import Result
-from cvxdcc.methods.session import Outcome, Session
-from cvxdcc.methods.solvers import INFEASIBLE, UNBOUNDED, Solvers
+from cvxdcc.solving.rescale import Rescaled, awkward_parameter, needs_rescaling
+from cvxdcc.solving.result import Result
 
 # Where each problem's last solve ended, in the solver's units: the centre of its next working set.
 _last_point: "weakref.WeakKeyDictionary[cp.Problem, list[Any]]" = weakref.WeakKeyDictionary()

@@ -1,0 +1,1 @@
+"""The front door: `solve`, `transform` and `Result`."""
