@@ -21,12 +21,12 @@ _TINY = 1e-305
 class Ball(ABC):
     """The distributions P with E₀[φ(dP/dP₀)] ≤ radius, around a nominal P₀.
 
-    A subclass gives `_terms` and `_curvature`, and may replace the two searches by closed forms.
+    A subclass gives `_terms` and `curvature`, and may replace the two searches by closed forms.
     """
 
     _formula = "φ(t)"
-    _curvature = 1.0  # φ″(1)
-    _kink = 0.0  # half the jump of φ′ at 1
+    curvature = 1.0  # φ″(1)
+    kink = 0.0  # half the jump of φ′ at 1
 
     def __init__(self, radius: float | cp.Expression) -> None:
         if isinstance(radius, cp.Expression):
@@ -105,7 +105,7 @@ class Ball(ABC):
         with np.errstate(all="ignore"):
             return max(float(self._terms(p, q, excess).sum()), 0.0)
 
-    def _two_point(self, risk: float, nominal: float) -> float:
+    def two_point(self, risk: float, nominal: float) -> float:
         """Return the least divergence that moves an event from `nominal` to `risk`."""
         excess = risk - nominal
         if excess == 0:
@@ -114,34 +114,34 @@ class Ball(ABC):
         return self._total(p, q, np.array([excess, -excess]))
 
     def _perturbed(self, alpha: float, radius: float) -> float:
-        if alpha <= _TINY or self._two_point(alpha, _TINY) <= radius:
+        if alpha <= _TINY or self.two_point(alpha, _TINY) <= radius:
             return 0.0
-        return _search(lambda nominal: self._two_point(alpha, nominal), radius, alpha, _TINY)
+        return _search(lambda nominal: self.two_point(alpha, nominal), radius, alpha, _TINY)
 
     def _worst_case(self, nominal: float, radius: float) -> float:
-        if self._two_point(1.0, nominal) <= radius:
+        if self.two_point(1.0, nominal) <= radius:
             return 1.0
         start = max(nominal, _TINY)
-        if self._two_point(start, nominal) >= radius:
+        if self.two_point(start, nominal) >= radius:
             return nominal
-        return _search(lambda risk: self._two_point(risk, nominal), radius, start, 1.0)
+        return _search(lambda risk: self.two_point(risk, nominal), radius, start, 1.0)
 
     def _each(self, function: Callable[[float, float], float], risks: Array) -> Any:
-        radius = self._radius_value()
+        radius = self.radius_value()
         values = [
             risk if radius == 0 or risk == 1 else function(risk, radius)
             for risk in risks.ravel().tolist()
         ]
         return unwrapped(np.reshape(values, risks.shape))
 
-    def _radius_value(self) -> float:
+    def radius_value(self) -> float:
         if not isinstance(self._radius, cp.Expression):
             return self._radius
         if self._radius.value is None:
             raise NoValueError(f"The radius {self._radius} has no value. Set its .value first.")
         return _checked_radius(np.ravel(self._radius.value)[0])
 
-    def _with_radius(self, radius: float | cp.Expression) -> Self:
+    def with_radius(self, radius: float | cp.Expression) -> Self:
         ball = copy.copy(self)
         Ball.__init__(ball, radius)
         return ball
@@ -172,7 +172,7 @@ class Ball(ABC):
         options = self._options().items()
         return "".join(f", {name}={getattr(value, '__name__', value)}" for name, value in options)
 
-    def _family(self) -> str:
+    def family(self) -> str:
         return type(self).__name__ + self._options_text()
 
     def __repr__(self) -> str:

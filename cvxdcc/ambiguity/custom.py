@@ -41,7 +41,7 @@ class PhiDivergence(Ball):
         self._check_shape()
         self._at_zero = _limit(self._value(_FAR**-0.5), self._value(1 / _FAR))
         self._slope = _limit(self._value(_FAR**0.5) / _FAR**0.5, self._value(_FAR) / _FAR)
-        self._kink, self._curvature = self._expansion_at_one()
+        self.kink, self.curvature = self._expansion_at_one()
 
     @property
     def phi(self) -> Callable[[Any], Any]:

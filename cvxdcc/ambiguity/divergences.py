@@ -43,7 +43,7 @@ class ChiSquared(Ball):
     """
 
     _formula = "(t − 1)²"
-    _curvature = 2.0
+    curvature = 2.0
 
     def _terms(self, p: Array, q: Array, excess: Array) -> Array:
         return excess * (excess / q)
@@ -68,8 +68,8 @@ class Variation(Ball):
     """
 
     _formula = "|t − 1|"
-    _curvature = 0.0
-    _kink = 1.0
+    curvature = 0.0
+    kink = 1.0
 
     def _terms(self, p: Array, q: Array, excess: Array) -> Array:
         return np.abs(excess)
@@ -106,7 +106,7 @@ class Hellinger(Ball):
     """
 
     _formula = "(√t − 1)²"
-    _curvature = 0.5
+    curvature = 0.5
 
     def _terms(self, p: Array, q: Array, excess: Array) -> Array:
         return (excess / (np.sqrt(p) + np.sqrt(q))) ** 2
@@ -122,7 +122,7 @@ class NeymanChiSquared(Ball):
     """
 
     _formula = "(t − 1)²/t"
-    _curvature = 2.0
+    curvature = 2.0
 
     def _terms(self, p: Array, q: Array, excess: Array) -> Array:
         return excess * (excess / p)
@@ -138,7 +138,7 @@ class JDivergence(Ball):
     """
 
     _formula = "(t − 1) log t"
-    _curvature = 2.0
+    curvature = 2.0
 
     def _terms(self, p: Array, q: Array, excess: Array) -> Array:
         return excess * _log_ratio(p, q, excess)

@@ -46,7 +46,7 @@ class RadiusRule:
         """Make the rule for a product of independent histograms with these cell counts."""
         ball = as_ball(divergence)
         miss = 1 - fraction(confidence, "confidence")
-        if math.isnan(ball._curvature):
+        if math.isnan(ball.curvature):
             raise InputError(
                 "A histogram's radius needs a φ with a positive second derivative or a corner "
                 "at 1, and this one has neither. Choose the radius with dcc.calibrate."
@@ -60,7 +60,7 @@ class RadiusRule:
         # A product's ℓ₁ distance is at most the sum of its marginals', which share the miss rate.
         logs = [b * math.log(2) + math.log1p(-(2.0 ** (1 - b))) for b in counts]
         variation = sum(math.sqrt(2 * (log - math.log(miss / len(counts)))) for log in logs)
-        return cls(ball, ball._curvature * quantile / 2, ball._kink * variation)
+        return cls(ball, ball.curvature * quantile / 2, ball.kink * variation)
 
     def radius(self, n: Any) -> Any:
         return self.smooth / n + self.kinked / np.sqrt(n)
@@ -69,7 +69,7 @@ class RadiusRule:
         return -self.smooth / n**2 - self.kinked / (2 * n**1.5)
 
     def alpha_prime(self, alpha: float, n: float) -> float:
-        return self.ball._with_radius(self.radius(n)).perturbed_risk(alpha)
+        return self.ball.with_radius(self.radius(n)).perturbed_risk(alpha)
 
 
 def warn_if_sparse(n: float, cells: int, remedy: str) -> None:
@@ -149,7 +149,7 @@ def value_of_data(
             return 0.0
         # dα′/dN = d′(N)/g′(α′), with g′ from a five-point stencil in log α′.
         step = 2e-3 * min(math.log(alpha / nominal), 1.0)
-        g = [rule.ball._two_point(alpha, nominal * math.exp(k * step)) for k in (-2, -1, 1, 2)]
+        g = [rule.ball.two_point(alpha, nominal * math.exp(k * step)) for k in (-2, -1, 1, 2)]
         return rule.slope(n) * nominal * 12 * step / (g[0] - 8 * g[1] + 8 * g[2] - g[3])
 
     return unwrapped(np.vectorize(value)(probabilities(alpha, "alpha"), _sample_sizes(n)))
@@ -187,7 +187,7 @@ def samples_needed(
             f"α′ stays below α = {alpha:g} for every sample size, so it cannot reach {target:g}. "
             "Ask for a smaller alpha_prime."
         )
-    radius = rule.ball._two_point(alpha, target)
+    radius = rule.ball.two_point(alpha, target)
     root = (rule.kinked + math.sqrt(rule.kinked**2 + 4 * radius * rule.smooth)) / (2 * radius)
     n = max(round(root**2), 1)  # the nearest whole number is the answer or one short of it
     return n if rule.alpha_prime(alpha, n) >= target else n + 1

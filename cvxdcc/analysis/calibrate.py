@@ -157,7 +157,7 @@ def _walk(
     def at_radius(part: Any) -> Any:
         if not isinstance(part, ChanceConstraint):
             return part
-        return part._with_atom(part._atom.with_risk(ball=_ball(part)._with_radius(radius)))
+        return part.with_atom(part.atom.with_risk(ball=_ball(part).with_radius(radius)))
 
     walked = mapped(training, at_radius)
     constraints = chance_constraints(walked)
@@ -185,18 +185,16 @@ def _walk(
 
 
 def _ball(constraint: ChanceConstraint) -> Ball:
-    return constraint._atom.risk.ball or KL(0.0)
+    return constraint.atom.risk.ball or KL(0.0)
 
 
 def _radii(constraints: list[ChanceConstraint]) -> list[float]:
     """List the radii from cautious to bold. No held-out row has a say in them."""
 
     def radius(constraint: ChanceConstraint, share: float) -> float:
-        lightest, ball = constraint._atom.loss.scenarios.weights.min(), _ball(constraint)
+        lightest, ball = constraint.atom.loss.scenarios.weights.min(), _ball(constraint)
         alphas = np.unique(constraint.alpha).tolist()
-        return max(
-            ball._two_point(a, min(max(share * a, lightest / 2), a)) for a in alphas if a < 1
-        )
+        return max(ball.two_point(a, min(max(share * a, lightest / 2), a)) for a in alphas if a < 1)
 
     radii = {max(radius(c, share) for c in constraints) for share in (0.0, *_SHARES)}
     return sorted(radii, reverse=True)

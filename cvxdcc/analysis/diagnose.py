@@ -133,7 +133,7 @@ class _Inquiry:
 
     def _radii(self) -> list[float]:
         balls = [atom.risk.ball for atom in _tail_atoms(self._risky)]
-        return sorted({ball._radius_value() for ball in balls if ball is not None} - {0.0})
+        return sorted({ball.radius_value() for ball in balls if ball is not None} - {0.0})
 
     def _shrunk(self, factor: float) -> Constraints:
         def change(atom: TailAtom) -> TailAtom:
@@ -141,7 +141,7 @@ class _Inquiry:
             return (
                 atom
                 if ball is None
-                else atom.with_risk(ball=ball._with_radius(factor * ball._radius_value()))
+                else atom.with_risk(ball=ball.with_radius(factor * ball.radius_value()))
             )
 
         return _changed(self._risky, change)
@@ -231,7 +231,7 @@ def _tail_atoms(constraints: Constraints) -> list[TailAtom]:
 def _changed(constraints: Constraints, change: Callable[[TailAtom], TailAtom]) -> Constraints:
     def rule(node: Any) -> Any:
         if isinstance(node, ChanceConstraint):
-            return node._with_atom(change(node._atom))
+            return node.with_atom(change(node.atom))
         return change(node) if isinstance(node, TailAtom) else None
 
     return [_cvxpy.rewrite(constraint, rule) for constraint in constraints]

@@ -22,7 +22,7 @@ def split(
     Parameters with the same number of rows are split alike, wherever they stand: paired or not,
     they may describe the same days.
     """
-    events = [random_parameters(c._atom.tree) for c in chance_constraints(problem)]
+    events = [random_parameters(c.atom.tree) for c in chance_constraints(problem)]
     for parameter in (parameter for event in events for parameter in event):
         if np.ptp(parameter.weights) > 1e-12 * parameter.weights.max():
             raise InputError(
@@ -52,7 +52,7 @@ def split(
         count = sizes.pop()
         # A SciPy distribution is not fitted, and has new draws to spare.
         tables = {
-            p.id: held[p.id] if p.id in held else draw(p._distribution, count, rng) for p in event
+            p.id: held[p.id] if p.id in held else draw(p.distribution, count, rng) for p in event
         }
         tables = {training[key].id if key in training else key: t for key, t in tables.items()}
         scenarios.append(Scenarios(tables, np.full(count, 1 / max(count, 1)), slice(None)))
@@ -61,20 +61,20 @@ def split(
 
 def _observed(parameter: RandomParameter) -> int:
     """Return the number of observations behind a parameter; 0 for a SciPy distribution."""
-    source = parameter._distribution
+    source = parameter.distribution
     if isinstance(source, Density):
-        return len(source._observations.values)
+        return len(source.observations.values)
     return len(parameter.weights) if source is None else 0
 
 
 def _divided(
     parameter: RandomParameter, kept: Array, out: Array, rng: np.random.Generator
 ) -> tuple[RandomParameter, Array]:
-    source = parameter._distribution
+    source = parameter.distribution
     common: dict[str, Any] = {"ambiguity": parameter.ambiguity, "name": str(parameter)}
     if isinstance(source, Density):
-        refitted = source._refitted(source._rows(kept))
+        refitted = source.refitted(source.observed_rows(kept))
         twin = RandomParameter(refitted, draws=len(parameter.weights), rng=rng, **common)
-        return twin, source._observations.values[out]
+        return twin, source.observations.values[out]
     twin = RandomParameter(parameter.scenarios[kept], weights=parameter.weights[kept], **common)
     return twin, parameter.scenarios[out]

@@ -39,7 +39,7 @@ def new_scenarios(problem: cp.Problem, data: Any) -> dict[int, Scenarios]:
 def _paired(
     constraint: ChanceConstraint, given: dict[int, Any], rng: np.random.Generator
 ) -> Scenarios:
-    parameters = random_parameters(constraint._atom.tree)
+    parameters = random_parameters(constraint.atom.tree)
     for parameter in parameters:
         if parameter.id not in given:
             raise InputError(f"{constraint} needs new observations of {parameter}. Add them.")
@@ -61,7 +61,7 @@ def _paired(
 
 def _matched(parameter: RandomParameter, data: Any) -> Array:
     """Read new observations, with labelled columns put in the parameter's order."""
-    columns = parameter._observations.columns
+    columns = parameter.observations.columns
     if columns is not None and isinstance(data, pd.DataFrame) and not data.columns.equals(columns):
         missing = [name for name in columns if name not in data.columns]
         if missing:

@@ -181,7 +181,7 @@ def _risks(
     }
     if new is not None:
         risks["test_risk"] = np.concatenate(
-            [c._violated(new[c.id]).mean(axis=0) for c in constraints]
+            [c.violated(new[c.id]).mean(axis=0) for c in constraints]
         )
     share = risks["nominal_risk"] / np.maximum(risks["alpha_prime"], 1e-300)
     nearest = np.lexsort((risks["alpha_prime"], -share))[0]

@@ -71,7 +71,7 @@ def validation_table(
 ) -> pd.DataFrame:
     tables = []
     for constraint, new in zip(constraints, scenarios, strict=True):
-        n, violations = new.count, constraint._violated(new).sum(axis=0)
+        n, violations = new.count, constraint.violated(new).sum(axis=0)
         alpha = np.ravel(constraint.alpha)
         upper = np.where(
             violations < n,
@@ -85,13 +85,13 @@ def validation_table(
 
 
 def _entry_names(constraint: ChanceConstraint) -> list[str]:
-    name = constraint._title()
+    name = constraint.title()
     if not constraint.shape:
         return [name]
     labels = [", ".join(map(str, index)) for index in np.ndindex(constraint.shape)]
-    form = constraint._atom.loss.form
-    for parameter in random_parameters(constraint._atom.tree):
-        columns = parameter._observations.columns
+    form = constraint.atom.loss.form
+    for parameter in random_parameters(constraint.atom.tree):
+        columns = parameter.observations.columns
         if columns is not None and _follows_columns(form, parameter):
             labels = list(map(str, columns))
     return [f"{name} [{label}]" for label in labels]

@@ -44,27 +44,27 @@ class ChanceConstraint(cp.NonNeg):
         raise UsageError("Make a chance constraint by comparing: dcc.prob(event) >= 0.95.")
 
     @classmethod
-    def _of(cls, atom: TailAtom, text: str) -> "ChanceConstraint":
+    def of(cls, atom: TailAtom, text: str) -> "ChanceConstraint":
         """Make the constraint that the VaR `atom` is at most 0."""
         constraint = cls.__new__(cls)
-        constraint._atom, constraint._text = atom, text
+        constraint.atom, constraint._text = atom, text
         cp.NonNeg.__init__(constraint, -atom)
         return constraint
 
-    def _with_atom(self, atom: TailAtom) -> "ChanceConstraint":
-        constraint = self._of(atom, self._text)
+    def with_atom(self, atom: TailAtom) -> "ChanceConstraint":
+        constraint = self.of(atom, self._text)
         constraint.label = self.label
         return constraint
 
     @property
     def alpha(self) -> Any:
         """The allowed probability of violation; an array with ``each=True``."""
-        return unwrapped(self._atom.risk.alpha())
+        return unwrapped(self.atom.risk.alpha())
 
     @property
     def alpha_prime(self) -> Any:
         """The perturbed risk level α′ at the present α and radius."""
-        return unwrapped(self._atom.risk.alpha_prime())
+        return unwrapped(self.atom.risk.alpha_prime())
 
     def report(self) -> RiskReport:
         """Return the risk at the variables' present values, solved or set by hand.
@@ -73,7 +73,7 @@ class ChanceConstraint(cp.NonNeg):
         -------
         RiskReport
         """
-        nominal = self._nominal_risk(self._violated())
+        nominal = self._nominal_risk(self.violated())
         satisfied = bool(np.all(nominal <= allowance(self.alpha_prime)))
         worst = unwrapped(self._worst_case(nominal))
         return RiskReport(self.alpha, self.alpha_prime, unwrapped(nominal), worst, satisfied)
@@ -89,19 +89,19 @@ class ChanceConstraint(cp.NonNeg):
         numpy.ndarray
             One weight a scenario. With ``each=True`` the shape is ``(N, *constraint.shape)``.
         """
-        failed, scenarios = self._violated(), self._atom.loss.scenarios
+        failed, scenarios = self.violated(), self.atom.loss.scenarios
         nominal = self._nominal_risk(failed).ravel()
         worst = self._worst_case(nominal)
         if np.any((nominal == 0) & (worst > 0)):
             warn(
                 f"No scenario fails, so the worst case lies outside the scenarios: "
-                f"{self._atom.risk.ball} can move probability {worst[nominal == 0][0]:.3g} to "
+                f"{self.atom.risk.ball} can move probability {worst[nominal == 0][0]:.3g} to "
                 "outcomes that were never seen. The weights returned are the nominal ones."
             )
         with np.errstate(invalid="ignore", divide="ignore"):
             factors = np.where(failed, worst / nominal, (1 - worst) / (1 - nominal))
         factors[:, nominal == 0] = 1.0
-        total = len(random_parameters(self._atom.tree)[0].weights)
+        total = len(random_parameters(self.atom.tree)[0].weights)
         weights = np.zeros((total, len(nominal)))
         weights[scenarios.rows] = factors * scenarios.weights[:, None]
         return weights.reshape(total, *self.shape)
@@ -109,10 +109,10 @@ class ChanceConstraint(cp.NonNeg):
     @property
     def residual(self) -> Any:
         """How far the loss's VaR at α′ is above 0; 0 where the constraint is satisfied."""
-        value = self._atom.value
+        value = self.atom.value
         if value is None:
             return None
-        fails = self._nominal_risk(self._violated()) > allowance(self.alpha_prime)
+        fails = self._nominal_risk(self.violated()) > allowance(self.alpha_prime)
         return np.where(fails, np.maximum(value, 0), 0.0)
 
     def violation(self) -> float:
@@ -120,23 +120,23 @@ class ChanceConstraint(cp.NonNeg):
         self._require_values()
         return float(np.linalg.norm(np.ravel(self.residual)))
 
-    def _violated(self, on: Scenarios | None = None) -> Array:
+    def violated(self, on: Scenarios | None = None) -> Array:
         self._require_values()
-        return self._atom.loss.violated(each=not self._atom.joint, on=on)
+        return self.atom.loss.violated(each=not self.atom.joint, on=on)
 
     def _nominal_risk(self, failed: Array) -> Array:
-        weights = self._atom.loss.scenarios.weights
+        weights = self.atom.loss.scenarios.weights
         if np.ptp(weights) == 0:  # counting gives 5/100 exactly
             return (failed.sum(axis=0) / len(failed)).reshape(self.shape)
         risk = np.sum([weights[rows] @ failed[rows] for rows in blocks(*failed.shape)], axis=0)
         return np.minimum(risk, 1.0).reshape(self.shape)
 
     def _worst_case(self, nominal: Array) -> Array:
-        ball = self._atom.risk.ball
+        ball = self.atom.risk.ball
         return nominal if ball is None else np.asarray(ball.worst_case_risk(nominal))
 
     def _require_values(self) -> None:
-        unset = self._atom.unset()
+        unset = self.atom.unset()
         if unset is not None:
             raise NoValueError(
                 f"{unset} has no value, so the risk is unknown. Solve the problem first, or set "
@@ -149,7 +149,7 @@ class ChanceConstraint(cp.NonNeg):
 
     def is_dqcp(self) -> bool:
         """Tell whether the constraint is DQCP, which it always is."""
-        return self._atom.is_quasiconvex()
+        return self.atom.is_quasiconvex()
 
     def name(self) -> str:
         """Return the constraint as it was written."""
@@ -158,11 +158,11 @@ class ChanceConstraint(cp.NonNeg):
     def __bool__(self) -> NoReturn:
         raise UsageError(f"{CHAINED} To test a decision, use constraint.report().satisfied.")
 
-    def _title(self) -> str:
+    def title(self) -> str:
         return str(self.label or self._text)
 
     def _levels(self) -> str:
-        if not self._atom.risk.is_set:
+        if not self.atom.risk.is_set:
             return "α is not set"
         return f"α = {number(self.alpha)} → α′ = {number(self.alpha_prime)}"
 
@@ -172,7 +172,7 @@ class ChanceConstraint(cp.NonNeg):
     def _repr_html_(self) -> str:
         rows = [
             ("risk level", self._levels()),
-            ("ambiguity", str(self._atom.risk.ball or "none")),
-            ("scenarios", f"{self._atom.loss.count:,}"),
+            ("ambiguity", str(self.atom.risk.ball or "none")),
+            ("scenarios", f"{self.atom.loss.count:,}"),
         ]
         return html_card(str(self), rows)

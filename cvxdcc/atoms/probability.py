@@ -98,7 +98,7 @@ class Probability(cp.Constraint):
         atom = TailAtom(
             tree, level, quantile=True, joint=not self._each, complement=sign == ">=", check=True
         )
-        return ChanceConstraint._of(atom, f"{self} {sign} {one_line(atom.risk.given, 60)}")
+        return ChanceConstraint.of(atom, f"{self} {sign} {one_line(atom.risk.given, 60)}")
 
     def _not_compared(self, *args: Any, **kwargs: Any) -> NoReturn:
         raise UsageError(

@@ -38,7 +38,7 @@ def with_leaves(problem: cp.Problem, leaves: Mapping[int, cp.Expression]) -> cp.
 
     def rule(node: Any) -> Any:
         if isinstance(node, ChanceConstraint):
-            return node._with_atom(_cvxpy.rewrite(node._atom, rule, done))
+            return node.with_atom(_cvxpy.rewrite(node.atom, rule, done))
         if isinstance(node, RiskAtom):
             return node.with_tree(_cvxpy.rewrite(node.tree, rule, done))
         return leaves.get(node.id) if isinstance(node, cp.Variable | cp.Parameter) else None

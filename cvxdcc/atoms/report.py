@@ -37,7 +37,7 @@ class RiskReport:
             return NotImplemented
         return all(np.array_equal(value, vars(other)[name]) for name, value in vars(self).items())
 
-    def _verdict(self) -> str:
+    def verdict(self) -> str:
         if self.satisfied and np.any(self.worst_case_risk > np.add(self.alpha, 1e-6)):
             return "satisfied on the scenarios only"  # α′ = 0, and the ball reaches beyond them
         return "satisfied" if self.satisfied else "NOT satisfied"
@@ -49,7 +49,7 @@ class RiskReport:
         ]
 
     def __repr__(self) -> str:
-        return text_card(f"RiskReport: {self._verdict()}", self._rows())
+        return text_card(f"RiskReport: {self.verdict()}", self._rows())
 
     def _repr_html_(self) -> str:
-        return html_card(f"Risk report: {self._verdict()}", self._rows())
+        return html_card(f"Risk report: {self.verdict()}", self._rows())

@@ -16,8 +16,8 @@ class Density(ABC):
     """A distribution fitted to observations, from which scenarios can be drawn."""
 
     def __init__(self, data: Any) -> None:
-        self._observations = read_observations(data)
-        values = self._observations.values
+        self.observations = read_observations(data)
+        values = self.observations.values
         self._table = np.asarray(values, dtype=float).reshape(len(values), -1)
 
     @abstractmethod
@@ -25,21 +25,21 @@ class Density(ABC):
         """Return `count` draws, each flattened to a row."""
 
     @abstractmethod
-    def _refitted(self, data: Any) -> Self:
+    def refitted(self, data: Any) -> Self:
         """Return a density with the same settings, fitted to other observations."""
 
-    def _draw(self, count: int, rng: np.random.Generator) -> Any:
+    def draw(self, count: int, rng: np.random.Generator) -> Any:
         check_memory(count, self._table.shape[1])
         return self._labelled(self._draw_table(count, rng))
 
-    def _rows(self, rows: Array) -> Any:
+    def observed_rows(self, rows: Array) -> Any:
         """Return some of the observations, with their labels."""
         return self._labelled(self._table[rows])
 
     def _labelled(self, table: Array) -> Any:
-        if self._observations.columns is not None:
-            return pd.DataFrame(table, columns=self._observations.columns, copy=False)
-        return table.reshape(len(table), *self._observations.values.shape[1:])
+        if self.observations.columns is not None:
+            return pd.DataFrame(table, columns=self.observations.columns, copy=False)
+        return table.reshape(len(table), *self.observations.values.shape[1:])
 
 
 def check_memory(count: int, width: int) -> None:

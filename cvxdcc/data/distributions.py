@@ -21,7 +21,7 @@ def is_distribution(data: Any) -> bool:
 def draw(distribution: Any, count: int, rng: np.random.Generator) -> Any:
     """Return `count` draws, one along the first axis."""
     if isinstance(distribution, Density):
-        return distribution._draw(count, rng)
+        return distribution.draw(count, rng)
     if isinstance(distribution, type) or callable(distribution):
         raise InputError(
             "The distribution has no parameters yet. Freeze it by calling it, "

@@ -45,7 +45,7 @@ class Histogram(Density):
         super().__init__(data)
         self._bins, self._independent = bins, bool(independent)
         width = self._table.shape[1]
-        names = self._observations.columns
+        names = self.observations.columns
         self._edges = [
             _edges(self._table[:, j], spec, listing([j if names is None else names[j]]))
             for j, spec in enumerate(_per_column(bins, width))
@@ -80,7 +80,7 @@ class Histogram(Density):
         rule = RadiusRule.of(divergence, cells, confidence)
         remedy = ", independent=True if the columns are independent" if joint else ""
         warn_if_sparse(len(self._table), max(cells), f" (fewer bins){remedy}, or dcc.calibrate")
-        return rule.ball._with_radius(rule.radius(len(self._table)))
+        return rule.ball.with_radius(rule.radius(len(self._table)))
 
     def _draw_table(self, count: int, rng: np.random.Generator) -> Array:
         chosen = np.hstack(
@@ -95,7 +95,7 @@ class Histogram(Density):
             column += edges[cell]
         return table
 
-    def _refitted(self, data: Any) -> Self:
+    def refitted(self, data: Any) -> Self:
         return type(self)(data, bins=self._bins, independent=self._independent)
 
     def __repr__(self) -> str:

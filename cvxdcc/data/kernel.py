@@ -53,7 +53,7 @@ class KernelDensity(Density):
         scores = np.empty((0, count)) if self._kde is None else self._kde.resample(count, rng)
         return scores.T @ self._axes + self._centre
 
-    def _refitted(self, data: Any) -> Self:
+    def refitted(self, data: Any) -> Self:
         return type(self)(data, bandwidth=self._bandwidth)
 
     def __repr__(self) -> str:

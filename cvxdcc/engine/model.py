@@ -54,7 +54,7 @@ class Model:
             if not isinstance(constraint, ChanceConstraint):
                 self.constraints.append(self._plain(constraint))
             elif constraint.id not in self.limits_of:
-                atom = constraint._atom
+                atom = constraint.atom
                 self.limits_of[constraint.id] = self._add_limits(atom, self._loss(atom))
         self.is_integer = any(map(_cvxpy.is_integer, self.variables))
 

@@ -98,7 +98,7 @@ class Risk:
 
     def alpha_prime(self) -> Array:
         alpha = self.alpha()
-        key = (alpha.tobytes(), None if self.ball is None else self.ball._radius_value())
+        key = (alpha.tobytes(), None if self.ball is None else self.ball.radius_value())
         if self._seen is None or self._seen[0] != key:
             levels, position = np.unique(alpha, return_inverse=True)
             perturbed = levels if self.ball is None else self.ball.perturbed_risk(levels)

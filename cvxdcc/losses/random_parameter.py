@@ -71,34 +71,34 @@ class RandomParameter(cp.Parameter):
                 f"ambiguity must be a ball with a radius, such as dcc.KL(0.01), not {ambiguity!r}."
             )
         self._ambiguity = ambiguity
-        self._distribution = data if is_distribution(data) else None
-        self._stream: str | None = None  # the generator's state before the draws
-        if self._distribution is not None:
+        self.distribution = data if is_distribution(data) else None
+        self.stream: str | None = None  # the generator's state before the draws
+        if self.distribution is not None:
             if weights is not None:
                 raise InputError("Draws from a distribution weigh the same. Leave out weights=.")
             count = whole_number(DEFAULT_DRAWS if draws is None else draws, "draws", least=1)
             source = generator(rng)
-            self._stream = repr(source.bit_generator.state)
+            self.stream = repr(source.bit_generator.state)
             data = draw(data, count, source)
         elif draws is not None or rng is not None:
             raise InputError(
                 "draws= and rng= apply to a distribution, and these data are observations. Leave "
                 "them out, or wrap the data in dcc.Histogram or dcc.KernelDensity."
             )
-        self._observations = read_observations(data)
-        self._weights = read_weights(weights, self._observations)
-        nonneg = self._observations.low >= 0
+        self.observations = read_observations(data)
+        self._weights = read_weights(weights, self.observations)
+        nonneg = self.observations.low >= 0
         super().__init__(
-            self._observations.values.shape[1:],
+            self.observations.values.shape[1:],
             name=f"xi{next(_serial)}" if name is None else str(name),
             nonneg=nonneg,
-            nonpos=not nonneg and self._observations.high <= 0,
+            nonpos=not nonneg and self.observations.high <= 0,
         )
 
     @property
     def scenarios(self) -> Array:
         """The scenarios along the first axis, as a read-only array."""
-        return self._observations.values
+        return self.observations.values
 
     @property
     def weights(self) -> Array:
@@ -133,7 +133,7 @@ class RandomParameter(cp.Parameter):
         return super().__getitem__(key)
 
     def _position(self, label: str) -> int:
-        columns = self._observations.columns
+        columns = self.observations.columns
         if columns is None:
             raise LabelError(f"{self} has no column labels. Make it from a DataFrame.")
         positions = [position for position, name in enumerate(columns) if name == label]
@@ -154,7 +154,7 @@ class RandomParameter(cp.Parameter):
         return f"RandomParameter({self}, shape {self.shape}, {count:,} scenarios{ball})"
 
     def _repr_html_(self) -> str:
-        seen = self._observations
+        seen = self.observations
         equal = np.ptp(self._weights) == 0
         rows = [
             ("shape", str(self.shape)),

@@ -60,7 +60,7 @@ class Scenarios:
         """Pair the parameters row by row, leaving out rows of no weight."""
         weights = parameters[0].weights
         rows: Array | slice = slice(None) if weights.min() > 0 else np.flatnonzero(weights)
-        moments = [normal_moments(p._distribution) for p in parameters]
+        moments = [normal_moments(p.distribution) for p in parameters]
         normals = tuple(filter(None, moments)) if all(moments) else ()
         return cls({p.id: p.scenarios[rows] for p in parameters}, weights[rows], rows, normals)
 
@@ -136,12 +136,12 @@ def check_pairing(parameters: Sequence[RandomParameter]) -> None:
 
 
 def _warn_of_accidents(first: RandomParameter, second: RandomParameter) -> None:
-    if first._stream is not None and first._stream == second._stream:
+    if first.stream is not None and first.stream == second.stream:
         warn(
             f"{first} and {second} were drawn with the same seed, so their scenarios may be "
             "perfectly correlated. Use different seeds, or pass one numpy Generator to both."
         )
-    a, b = first._observations.index, second._observations.index
+    a, b = first.observations.index, second.observations.index
     if a is not None and b is not None and not a.equals(b) and set(a) == set(b):
         warn(
             f"{first} and {second} have the same row labels in different orders, and rows are "

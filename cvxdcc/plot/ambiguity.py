@@ -44,7 +44,7 @@ def alpha_prime_by_radius(
     grid = np.geomspace(1e-5, 1, 100) if radii is None else np.asarray(radii, dtype=float)
 
     def curve(ball: Ball) -> list[float]:
-        return [ball._with_radius(radius).perturbed_risk(alpha) for radius in grid]
+        return [ball.with_radius(radius).perturbed_risk(alpha) for radius in grid]
 
     return _curves(axes(ax, "radius d", _ALPHA_PRIME), grid, divergences, curve, alpha)
 
@@ -80,7 +80,7 @@ def alpha_prime_by_samples(
 
     def curve(ball: Ball) -> list[float]:
         radii = sample_size.histogram_radius(ball, n=grid, bins=bins, confidence=confidence)
-        return [ball._with_radius(radius).perturbed_risk(alpha) for radius in radii]
+        return [ball.with_radius(radius).perturbed_risk(alpha) for radius in radii]
 
     return _curves(axes(ax, _SAMPLES, _ALPHA_PRIME), grid, divergences, curve, alpha)
 
@@ -128,7 +128,7 @@ def _curves(
     alpha: float | None,
 ) -> Axes:
     for position, ball in enumerate(map(as_ball, divergences)):
-        ax.plot(grid, curve(ball), label=plain(ball._family()), **line(position))
+        ax.plot(grid, curve(ball), label=plain(ball.family()), **line(position))
     if alpha is not None:
         ax.axhline(alpha, color=GREY, linewidth=0.8, label=f"α = {alpha:g}")
     ax.set_xscale("log")

@@ -36,7 +36,7 @@ def loss_distribution(
         raise UsageError(f"A chance constraint is needed, not {one_line(constraint, 60)}.")
     if (entry is None) != (not constraint.shape):
         raise InputError("Give entry= for a constraint made with each=True, and only for one.")
-    loss, index = constraint._atom.loss, () if entry is None else entry
+    loss, index = constraint.atom.loss, () if entry is None else entry
     row = int(np.arange(constraint.size).reshape(constraint.shape)[index])
     worst_case = constraint.worst_case_weights().reshape(-1, constraint.size)[
         loss.scenarios.rows, row
@@ -59,7 +59,7 @@ def loss_distribution(
         color=COLOURS[5],
         label=label,
     )
-    if constraint._atom.risk.ball is not None:
+    if constraint.atom.risk.ball is not None:
         label = f"worst case: fails {np.ravel(report.worst_case_risk)[row]:.1%}"
         heights = np.histogram(values, edges, weights=worst_case)[0]
         ax.stairs(heights, edges, color=COLOURS[1], linewidth=1.5, label=label)
@@ -68,6 +68,6 @@ def loss_distribution(
         value = measure(values, weights, level)
         shown = 0 if abs(value) <= zero else value
         ax.axvline(value, color="black", linestyle=dashes, label=f"{name} at α′: {shown:.3g}")
-    ax.set_title(plain(one_line(constraint._title(), 70)), fontsize="medium")
+    ax.set_title(plain(one_line(constraint.title(), 70)), fontsize="medium")
     ax.legend()
     return ax

@@ -107,7 +107,7 @@ def _outline(
 def _draw_exact(ax: Axes, problem: cp.Problem, variables: list[cp.Variable], window: Array) -> None:
     constraints = [*problem.constraints, *(c for variable in variables for c in variable.domain)]
     excesses = [
-        c._atom if isinstance(c, ChanceConstraint) else _cvxpy.excess(c) for c in constraints
+        c.atom if isinstance(c, ChanceConstraint) else _cvxpy.excess(c) for c in constraints
     ]
     xs, ys = (np.linspace(low, high, _GRID) for low, high in window)
     worst = np.empty((_GRID, _GRID))

@@ -25,7 +25,7 @@ _PRODUCTS = ("multiply", "matmul")
 def awkward_parameter(problem: cp.Problem) -> RandomParameter | None:
     """Return a parameter whose numbers span more than any one unit can bring near 1."""
     for parameter in all_random_parameters(problem):
-        size, spread = parameter._observations.sizes
+        size, spread = parameter.observations.sizes
         if spread.any() and size.max() > _WIDEST * spread[spread > 0].min():
             return parameter
     return None
@@ -109,8 +109,8 @@ class Rescaled:
 
     def _part(self, part: Any) -> Any:
         if isinstance(part, ChanceConstraint):
-            factor, atom = self._split(part._atom)
-            twin = part._with_atom(atom)
+            factor, atom = self._split(part.atom)
+            twin = part.with_atom(atom)
         elif isinstance(part, cp.Expression):
             factor, twin = self._split(part)
         else:
@@ -196,9 +196,9 @@ def _times(factor: float, node: cp.Expression) -> cp.Expression:
 
 def _leaf_size(leaf: cp.Expression) -> float:
     if isinstance(leaf, RandomParameter):
-        size, spread = leaf._observations.sizes
+        size, spread = leaf.observations.sizes
         if not size.any():
-            return _power_of_two(max(-leaf._observations.low, leaf._observations.high))
+            return _power_of_two(max(-leaf.observations.low, leaf.observations.high))
         # What varies must stay visible beside a large offset, and small columns beside large ones.
         size = np.where(spread > 0, np.minimum(size, 64 * spread), size)[size > 0]
         return _power_of_two(math.sqrt(size.min() * size.max()))

@@ -45,7 +45,7 @@ class Result:
                 f"risk {number(report.nominal_risk)} (α′ = {number(report.alpha_prime)}), "
                 f"worst case {number(report.worst_case_risk)} (α = {number(report.alpha)})"
             )
-            rows += [("constraint", name), ("", f"{report._verdict()}: {risk}")]
+            rows += [("constraint", name), ("", f"{report.verdict()}: {risk}")]
         if len(self.reports) > 10:
             rows.append(("", f"and {len(self.reports) - 10} more, in .reports"))
         return rows + [("note", self._note)] * bool(self._note)
