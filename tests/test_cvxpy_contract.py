@@ -53,9 +53,9 @@ def test_atoms_have_their_kind_and_can_be_copied_and_evaluated(kind):
         assert _cvxpy.numeric(node, [np.asarray(a.value) for a in args]) == pytest.approx(
             node.value
         )
-        if _cvxpy.degree(node):
+        if _cvxpy.is_homogeneous(node):
             doubled = _cvxpy.applied(node, [2 * arg for arg in args])
-            assert doubled.value == pytest.approx(2 ** _cvxpy.degree(node) * node.value)
+            assert doubled.value == pytest.approx(2 * node.value)
 
 
 def test_rewriting_keeps_shapes_and_constraint_ids():
@@ -65,11 +65,27 @@ def test_rewriting_keeps_shapes_and_constraint_ids():
     assert (new.id, new.shape, new.variables()[0].id) == (constraint.id, (3, 1), twin.id)
 
 
-def test_twins_of_variables():
-    assert [b.item() for b in _cvxpy.in_units(cp.Variable(bounds=[2, 8]), 2).bounds] == [1, 4]
-    twin, limits = _cvxpy.relaxed(cp.Variable(boolean=True))
-    assert not _cvxpy.is_integer(twin)
-    assert cp.Problem(cp.Maximize(twin), limits).solve() == pytest.approx(1)
+def test_an_indicator_can_be_copied():
+    twin = cp.Variable(3)
+    new = _cvxpy.rewrite(cp.transforms.indicator([x >= 0]), lambda n: twin if n is x else None)
+    assert new.variables()[0] is twin
+
+
+def test_domains():
+    nodes = [cp.inv_pos(x), cp.power(x, 3), cp.square(x), cp.quad_over_lin(x, x[0]), cp.log_det(X)]
+    expected = [{0: "nonneg"}, {0: "nonneg"}, {}, {1: "nonneg"}, {0: "semidefinite"}]
+    assert list(map(_cvxpy.domain, nodes)) == expected
+
+
+def test_matrices_hold_the_problem_and_lead_back_to_it():
+    free, k, b = cp.Variable(), cp.Variable(integer=True), cp.Variable(boolean=True)
+    row = 2 * free + k <= 5
+    m = _cvxpy.to_matrices(cp.Problem(cp.Minimize(3 * free**2 + 4 * b + 7), [row]))
+    order = [m.first_column[free.id], *m.integers, *m.booleans]
+    assert (m.A.toarray()[0, order].tolist(), m.b.tolist(), m.offset) == ([-2, -1, 0], [5], 7)
+    assert (m.P.diagonal()[order].tolist(), m.c[order].tolist()) == ([6, 0, 0], [0, 0, 4])
+    m.write(np.array([1.5, 2, 1])[np.argsort(order)], np.array([9.0]))
+    assert (free.value, k.value, b.value, row.dual_value) == (1.5, 2, 1, 9)
 
 
 @pytest.mark.parametrize(
@@ -95,4 +111,6 @@ def test_a_sketch_is_never_compiled():
 
 
 def test_reading_a_random_parameters_value_is_harmless():
-    assert newsvendor()[2].value is None
+    xi = newsvendor()[2]
+    assert (xi.value, (xi - x).value) == (None, None)
+    assert "xi" in str(xi.parameters())

@@ -21,14 +21,14 @@ from cvxdcc.analysis.validate import to_certify, validation_table
 from cvxdcc.atoms.chance_constraint import ChanceConstraint
 from cvxdcc.atoms.measures import TailAtom, own_variables, risk_atoms
 from cvxdcc.atoms.rebuild import chance_constraints, mapped, parts
-from cvxdcc.engine.model import check_problem
-from cvxdcc.engine.solvers import UNBOUNDED
+from cvxdcc.engine.solvers.messages import UNBOUNDED
 from cvxdcc.errors import InputError, warn
 from cvxdcc.losses.random_parameter import RandomParameter
 from cvxdcc.losses.scenarios import Scenarios
 from cvxdcc.methods.registry import method_named
+from cvxdcc.solving.reading import check_problem, sense
 from cvxdcc.solving.result import Result
-from cvxdcc.solving.solve import solve
+from cvxdcc.solving.solve import clear, solve_silently
 
 # The candidates' α′/α, after a first one in which every scenario holds.
 _SHARES = (0.05, 0.1, 0.17, 0.25, 0.33, 0.42, 0.5, 0.58, 0.66, 0.74, 0.82, 0.91, 1.0)
@@ -120,15 +120,13 @@ def calibrate(
     variables = own_variables(*parts(problem))
     with _cvxpy.restoring(problem.variables(), problem.constraints):
         passed, failed = _walk(training, variables, held, confidence, method)
-    sense = 1 if isinstance(problem.objective, cp.Minimize) else -1
-    best = min(reversed(passed), key=lambda c: sense * (c.result.value or 0.0), default=None)
+    best = min(
+        reversed(passed), key=lambda c: sense(problem) * (c.result.value or 0.0), default=None
+    )
     if best is None:
         note = _why_none(failed)
         warn(note)
-    for variable in problem.variables():
-        _cvxpy.store(variable, None if best is None else np.zeros(variable.shape))
-    for constraint in problem.constraints:
-        _cvxpy.store_duals(constraint, None)
+    clear(problem, has_decision=best is not None)
     seconds = time.perf_counter() - start
     if best is None:
         _cvxpy.publish(problem, cp.INFEASIBLE_INACCURATE, None, None)
@@ -140,7 +138,7 @@ def calibrate(
         _cvxpy.store(variable, value)
     found = best.result
     _cvxpy.publish(problem, found.status, float(problem.objective.value), None)
-    summary = (found.status, problem.value, None, method, seconds, found.reports, found._names)
+    summary = (found.status, problem.value, None, method, seconds, found.reports, found.names)
     return Calibration(*summary, radius=best.radius, validation=best.validation)
 
 
@@ -168,7 +166,7 @@ def _walk(
         for radius.value in bar:
             if method == "gaussian" and any(np.min(c.alpha_prime) == 0 for c in constraints):
                 continue  # a normal distribution has no bound
-            result = solve(walked, method, **options)
+            result = solve_silently(walked, method, **options)
             if result.status in UNBOUNDED:
                 raise InputError(
                     f"The problem is unbounded on the training rows at radius {radius.value:.3g}, "

@@ -13,9 +13,9 @@ from cvxdcc.analysis.progress import progress
 from cvxdcc.atoms.chance_constraint import ChanceConstraint
 from cvxdcc.atoms.measures import TailAtom, own_variables, risk_atoms
 from cvxdcc.atoms.rebuild import parts
-from cvxdcc.engine.model import check_problem
 from cvxdcc.errors import DccError
-from cvxdcc.solving.solve import solve
+from cvxdcc.solving.reading import check_problem
+from cvxdcc.solving.solve import solve_silently
 
 _SECONDS = 20  # for each search or proof
 _MOST_TO_FILTER = 60  # constraints, when looking for the few that conflict
@@ -215,7 +215,7 @@ class _Inquiry:
         options: dict[str, Any] = {"swaps": 0} if method == "refine" else {}
         problem = cp.Problem(self._objective, list(constraints))
         try:
-            result = solve(problem, method, time_limit=_SECONDS, **options)
+            result = solve_silently(problem, method, time_limit=_SECONDS, **options)
         except DccError:
             return None
         if result.status == cp.INFEASIBLE:

@@ -15,13 +15,13 @@ from cvxdcc._display import listing
 from cvxdcc.analysis.new_data import new_scenarios
 from cvxdcc.analysis.progress import progress
 from cvxdcc.atoms.rebuild import chance_constraints, mapped
-from cvxdcc.engine.model import check_problem
-from cvxdcc.errors import DccError, InputError, SolveError, UsageError
+from cvxdcc.errors import DccError, InputError, SolveError, UsageError, warn
 from cvxdcc.losses.random_parameter import RandomParameter
 from cvxdcc.losses.scenarios import Scenarios
 from cvxdcc.methods.registry import method_named
+from cvxdcc.solving.reading import check_problem, sense
 from cvxdcc.solving.result import Result
-from cvxdcc.solving.solve import solve
+from cvxdcc.solving.solve import solve_silently
 
 
 def compare(
@@ -68,10 +68,11 @@ def compare(
     with _scratch(problem) as scratch, progress(methods, "compare") as bar:
         rows = [_row(scratch, method, time_limit, new, DccError) for method in bar]
     table = _table(rows, pd.Index(methods, name="method"), "gap", new)
-    sense = 1 if isinstance(problem.objective, cp.Minimize) else -1
-    bounds = [sense * row["bound"] for row in rows if row.get("bound") is not None]
+    bounds = [sense(problem) * row["bound"] for row in rows if row.get("bound") is not None]
     if bounds:
-        excess = (sense * table["objective"] - max(bounds)).replace([np.inf, -np.inf], np.nan)
+        excess = (sense(problem) * table["objective"] - max(bounds)).replace(
+            [np.inf, -np.inf], np.nan
+        )
         noise = excess.abs() <= 1e-7 * abs(max(bounds))
         table["gap"] = excess.mask(noise, 0.0) / (abs(max(bounds)) or 1.0)
     return table
@@ -161,9 +162,11 @@ def _row(
 ) -> dict[str, Any]:
     start = time.perf_counter()
     try:
-        result = solve(problem, method, time_limit=time_limit)
+        result = solve_silently(problem, method, time_limit=time_limit)
     except tolerated as error:
         return {"status": f"error: {error}", "seconds": time.perf_counter() - start}
+    if result.status == cp.OPTIMAL_INACCURATE:  # such a row has figures, which could mislead
+        warn(result.note)
     row = {"status": result.status, "objective": result.value, "bound": result.bound}
     return row | {"seconds": result.seconds} | _risks(problem, result, new)
 

@@ -122,7 +122,7 @@ class ChanceConstraint(cp.NonNeg):
 
     def violated(self, on: Scenarios | None = None) -> Array:
         self._require_values()
-        return self.atom.loss.violated(each=not self.atom.joint, on=on)
+        return self.atom.loss.violated(self.atom.tolerance(), each=not self.atom.joint, on=on)
 
     def _nominal_risk(self, failed: Array) -> Array:
         weights = self.atom.loss.scenarios.weights

@@ -24,8 +24,9 @@ def check_random(trees: Sequence[cp.Expression], atom: str) -> None:
     for tree in trees:
         if tree.size == 0:
             raise InputError(f"{one_line(tree)} has no entries. Check its slices.")
-        for node in _cvxpy.walk(tree):
-            if node.is_complex():
+        _cvxpy.analyse(tree)
+        for node in _cvxpy.bottom_up(tree):
+            if isinstance(node, cp.Expression) and node.is_complex():
                 raise InputError(f"{one_line(node)} is complex. Use its real and imaginary parts.")
             if isinstance(node, cp.Constant) and np.isnan(node.value.sum()):
                 raise InputError(

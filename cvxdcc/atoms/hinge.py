@@ -1,4 +1,4 @@
-"""CVaR as one CVXPY expression: t + Σ wᵢ(Lᵢ − t)₊ / α′, least over t."""
+"""The formula of `methods/cvar.py` as one CVXPY expression, for plain CVXPY to solve."""
 
 from functools import partial
 
@@ -6,9 +6,11 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdcc import _cvxpy
+from cvxdcc._arguments import Array
 from cvxdcc.losses.level import Level
 from cvxdcc.losses.lifting import lifted_in_place
 from cvxdcc.losses.loss import Loss
+from cvxdcc.methods import cvar
 
 
 class Hinge:
@@ -24,9 +26,9 @@ class Hinge:
         self._lightest = float(loss.scenarios.weights.min())
         self._is_maximum = not level.parameters and np.max(level.read()) <= self._lightest
         floored = level.map(partial(np.maximum, self._lightest))
-        self._factor = floored.map(np.reciprocal).expression((size,))
-        self.threshold = cp.Variable(size, name="t")
-        self.tail = cp.Variable(size, name="tail", nonneg=True)
+        self._factor = floored.map(np.reciprocal).map(_as_column).expression((size, 1))
+        self.threshold = cp.Variable((size, 1), name="t")
+        self.tail = cp.Variable((size, 1), name="tail", nonneg=True)
 
     def expression(self, count: int | None = None) -> cp.Expression:
         """Return the CVaR, or a sketch of it on the first `count` scenarios."""
@@ -34,16 +36,26 @@ class Hinge:
         weights = np.array(self._loss.scenarios.weights[:count])
         if self._is_maximum:
             worst = cp.max(losses, axis=1) if self._each else cp.max(losses)
-            return cp.reshape(worst, self.threshold.shape, order="F")
+            return cp.reshape(worst, self.threshold.size, order="F")
+        risk = cvar.formula(
+            losses, self.threshold, weights[:, None], self._positive_part, self._over_level
+        )
+        return cp.reshape(risk, risk.size, order="F")
+
+    def _positive_part(self, table: cp.Expression) -> cp.Expression:
         if self._each:
-            column = cp.reshape(self.threshold, (self._loss.size, 1), order="F")
-            mean = cp.pos(_cvxpy.unbounded(losses - column @ np.ones((1, len(weights))))) @ weights
-        else:
-            above = cp.vstack([losses - self.threshold[0], np.zeros((1, len(weights)))])
-            mean = weights[None, :] @ cp.max(_cvxpy.unbounded(above), axis=0)
-        if self._factor.parameters() and mean.parameters():
-            # A parameter may not multiply another under DPP. So 1/α′ multiplies a variable, and
-            # an exact penalty, steeper than 1/α′ can be, holds that variable above the mean.
-            penalty = cp.pos(_cvxpy.unbounded(mean - self.tail)) / self._lightest
-            return self.threshold + cp.multiply(self._factor, self.tail) + penalty
-        return self.threshold + cp.multiply(self._factor, mean)
+            return cp.pos(_cvxpy.unbounded(table))
+        above = cp.vstack([table, np.zeros((1, table.shape[1]))])
+        return cp.max(_cvxpy.unbounded(above), axis=0, keepdims=True)
+
+    def _over_level(self, mean: cp.Expression) -> cp.Expression:
+        if not (self._factor.parameters() and mean.parameters()):
+            return cp.multiply(self._factor, mean)
+        # A parameter may not multiply another under DPP. So 1/α′ multiplies a variable, and
+        # an exact penalty, steeper than 1/α′ can be, holds that variable above the mean.
+        penalty = cp.pos(_cvxpy.unbounded(mean - self.tail)) / self._lightest
+        return cp.multiply(self._factor, self.tail) + penalty
+
+
+def _as_column(values: Array) -> Array:
+    return np.reshape(values, (-1, 1))

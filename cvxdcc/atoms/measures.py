@@ -1,5 +1,6 @@
 """`expectation`, `cvar` and `value_at_risk`: CVXPY expressions whose values come from data."""
 
+import copy
 from typing import Any, Self
 
 import cvxpy as cp
@@ -15,7 +16,7 @@ from cvxdcc.data import tail
 from cvxdcc.errors import UsageError
 from cvxdcc.losses.level import Risk
 from cvxdcc.losses.loss import Loss
-from cvxdcc.losses.random_parameter import RandomParameter, random_parameters
+from cvxdcc.losses.random_parameter import ordinary_parameters, random_parameters
 
 
 def expectation(expr: cp.Expression) -> cp.Expression:
@@ -110,8 +111,6 @@ def _check_argument(expr: Any, atom: str) -> None:
 class RiskAtom(_cvxpy.OnDemand):
     """An atom that takes the randomness out of `tree`, the expression for one scenario."""
 
-    unit = 1.0  # what `tree` was divided by, if the atom is a rescaled twin
-
     def __init__(self, tree: cp.Expression, loss: Loss, shape: tuple[int, ...]) -> None:
         self.tree, self.loss, self._own_shape = tree, loss, shape
         super().__init__(self._build(1))
@@ -146,8 +145,8 @@ class RiskAtom(_cvxpy.OnDemand):
         return next((leaf for leaf in leaves if leaf.value is None), None)
 
     def parameters(self) -> list[cp.Parameter]:
-        found = [*super().parameters(), *self.tree.parameters(), *self._level_parameters()]
-        return list({p.id: p for p in found if not isinstance(p, RandomParameter)}.values())
+        found = [*super().parameters(), *ordinary_parameters(self.tree), *self._level_parameters()]
+        return list({parameter.id: parameter for parameter in found}.values())
 
     def _level_parameters(self) -> tuple[cp.Parameter, ...]:
         return ()
@@ -208,7 +207,22 @@ class TailAtom(RiskAtom):
         ball, lightest = ball or random_parameters(tree)[0].ambiguity, loss.scenarios.weights.min()
         self.risk = Risk(level, ball, shape, lightest, complement=complement, quiet=not check)
         self.hinge = Hinge(loss, self.risk.perturbed, each=not joint)
+        self._settled: tuple[list[Any], Array] | None = None
         super().__init__(tree, loss, shape)
+
+    def settle(self, tolerance: Array) -> None:
+        """Keep the tolerance of a solve, which knew its own noise, while its values stay."""
+        self._settled = copy.deepcopy(self._leaf_values()), tolerance
+
+    def tolerance(self) -> Array:
+        """Return how far above 0 each row of the loss may be at present, and still hold."""
+        if self._settled and all(map(np.array_equal, self._settled[0], self._leaf_values())):
+            return self._settled[1]
+        return self.loss.tolerance()
+
+    def _leaf_values(self) -> list[Any]:
+        leaves = [*own_variables(self.tree), *ordinary_parameters(self.tree)]
+        return [None if leaf.value is None else _cvxpy.dense(leaf.value) for leaf in leaves]
 
     def with_tree(self, tree: cp.Expression) -> Self:
         return self._like(tree, self.risk.given, self.risk.complement, self.risk.ball)

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from scipy import sparse
 
 from cvxdcc._arguments import Array
 from cvxdcc._display import listing, one_line
-from cvxdcc.data.tables import blocks, scattered, spread, typical
+from cvxdcc.data.tables import blocks
 from cvxdcc.errors import InputError, warn
 
 _COMMA_NUMBER = re.compile(r"[-+]?[\d. ]*\d,[\d,.]*\d")
@@ -28,13 +27,6 @@ class Observations:
     index: pd.Index | None
     low: float
     high: float
-
-    @cached_property
-    def sizes(self) -> tuple[Array, Array]:
-        """The typical size and the typical spread of each column."""
-        sample = self.values[scattered(len(self.values), 256)].astype(float)
-        sample = sample.reshape(len(sample), -1)
-        return typical(sample), spread(sample)
 
 
 def read_observations(data: Any) -> Observations:

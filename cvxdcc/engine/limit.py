@@ -6,6 +6,7 @@ import numpy as np
 
 from cvxdcc._arguments import Array
 from cvxdcc.data import tail
+from cvxdcc.engine.point import Point
 from cvxdcc.losses.level import Level
 from cvxdcc.losses.loss import Loss
 
@@ -24,7 +25,6 @@ class Limit:
     level: Level
     chance: bool = False
     given_up: Array | None = None
-    unit: float = 1.0  # of the loss in the user's terms, where the model is a rescaled twin
 
     def as_cvar(self, level: Level | None = None) -> "Limit":
         """Return the CVaR limit on the same loss, at the same level or another."""
@@ -39,19 +39,22 @@ class Limit:
     def with_margins(self, margins: Array | None) -> "Limit":
         return self if margins is None else replace(self, loss=self.loss.shifted(margins))
 
-    def worst_scenarios(self, share: float = 1.0) -> Array:
-        """Return the scenarios that fail most at the present x, within a share of the level."""
+    def worst_scenarios(self, point: Point, share: float = 1.0) -> Array:
+        """Return the scenarios that fail most at a point, within a share of the level."""
         if not (self.chance and share):
             return NO_SCENARIOS
         if share * self.level.read() >= 1:
             return np.arange(self.loss.count)
         weights = self.loss.scenarios.weights
-        return tail.split(self.loss.worst()[0], weights, share * self.level.read())[0]
+        return tail.split(
+            point.evaluating(self.loss).worst()[0], weights, share * self.level.read()
+        )[0]
 
-    def shortfall(self) -> Array | None:
+    def shortfall(self, point: Point) -> Array | None:
         """Return by how much each row must fall for the limit to hold; None if it holds."""
-        allowed, weights = self.loss.tolerance(), self.loss.scenarios.weights
-        worst, row = self.loss.worst(less=allowed)
+        loss = point.evaluating(self.loss)
+        allowed, weights = loss.tolerance(), loss.scenarios.weights
+        worst, row = loss.worst(less=allowed)
         if not self.chance:
             excess = tail.cvar(worst, weights, self.level.read())
             return np.full(self.loss.size, excess) + allowed if excess > 0 else None

@@ -1,108 +1,17 @@
-"""A user's problem taken apart into a plain objective, plain constraints and limits."""
+"""A problem taken apart: a plain cost, plain constraints and limits."""
 
-from operator import itemgetter
-from typing import Any
+from dataclasses import dataclass
 
 import cvxpy as cp
 
-from cvxdcc import _cvxpy
-from cvxdcc._display import one_line
-from cvxdcc.atoms.chance_constraint import ChanceConstraint
-from cvxdcc.atoms.measures import Expectation, RiskAtom, TailAtom, own_variables
-from cvxdcc.atoms.rebuild import parts
 from cvxdcc.engine.limit import Limit
-from cvxdcc.errors import ConvexityError, NoValueError
-from cvxdcc.losses.lifting import lifted_by_equalities
-from cvxdcc.losses.loss import Loss
-from cvxdcc.losses.random_parameter import RandomParameter, random_parameters, stray
 
 
-def check_problem(problem: cp.Problem, *, needs_values: bool = True) -> None:
-    """Refuse a problem that no method can solve, naming the part at fault."""
-    pieces = parts(problem)
-    for parameter in random_parameters(problem):
-        raise stray(parameter)
-    for parameter in problem.parameters() if needs_values else ():
-        if not isinstance(parameter, cp.CallbackParam) and parameter.value is None:
-            raise NoValueError(f"The parameter {parameter} has no value. Set its .value first.")
-    if not problem.is_dcp():
-        culprit = next(part for part in [problem.objective, *pieces[1:]] if not part.is_dcp())
-        raise ConvexityError(
-            f"{one_line(culprit)} breaks the DCP rules. value_at_risk and cvar count as convex: "
-            "they can be minimised or bounded above. For a gain, apply them to its negative."
-        )
-
-
+@dataclass(frozen=True, eq=False)
 class Model:
-    """Minimise `objective` subject to `constraints` and `limits`.
+    """Minimise `cost`, which is `sense` times the user's objective."""
 
-    A VaR or CVaR atom becomes a variable r with a limit on loss − r, which the DCP rules make
-    equivalent. The limits read the parameters' present values, unless the model is `live`.
-    """
-
-    def __init__(self, problem: cp.Problem, *, live: bool = False) -> None:
-        self.problem, self._live = problem, live
-        self.sense = 1.0 if isinstance(problem.objective, cp.Minimize) else -1.0
-        self.variables = own_variables(*parts(problem))
-        self.constraints: list[cp.Constraint] = []
-        self.limits: list[Limit] = []
-        self.limits_of: dict[int, range] = {}  # by the id of a chance constraint
-        self._done: dict[int, Any] = {}
-        objective = self._plain(problem.objective.expr)
-        self.objective = objective if self.sense > 0 else -objective
-        for constraint in problem.constraints:
-            if not isinstance(constraint, ChanceConstraint):
-                self.constraints.append(self._plain(constraint))
-            elif constraint.id not in self.limits_of:
-                atom = constraint.atom
-                self.limits_of[constraint.id] = self._add_limits(atom, self._loss(atom))
-        self.is_integer = any(map(_cvxpy.is_integer, self.variables))
-
-    def cost(self) -> float:
-        """Return the user's objective at the present x, from the data, as a cost."""
-        return self.sense * float(self.problem.objective.value)
-
-    def _plain(self, node: Any) -> Any:
-        return _cvxpy.rewrite(node, self._replace_atom, self._done)
-
-    def _replace_atom(self, node: Any) -> cp.Expression | None:
-        if isinstance(node, Expectation):
-            mean = cp.reshape(self._loss(node).mean(), node.shape, order="C")
-            return _cvxpy.signed_like(mean, node)
-        if isinstance(node, TailAtom):
-            bound = cp.Variable(node.shape, name=node.name(), nonneg=bool(node.is_nonneg()))
-            self.variables.append(bound)
-            self._add_limits(node, self._loss(node, less=bound))
-            return bound
-        return None
-
-    def _loss(self, atom: RiskAtom, less: cp.Variable | None = None) -> Loss:
-        tree = self._plain(atom.tree)
-        if not self._live:
-            tree = with_present_values(tree)
-        if less is not None:
-            tree = tree - less
-        return atom.loss if tree is atom.tree else Loss.of(tree)
-
-    def _add_limits(self, atom: TailAtom, loss: Loss) -> range:
-        loss, equalities = lifted_by_equalities(loss)
-        self.constraints += equalities
-        start = len(self.limits)
-        level = atom.risk.perturbed if self._live else atom.risk.perturbed.frozen()
-        whole = atom.joint or loss.size == 1
-        for row, part in enumerate([loss] if whole else [loss.rows([j]) for j in range(loss.size)]):
-            self.limits.append(
-                Limit(part, level.map(itemgetter(row)), chance=atom.quantile, unit=atom.unit)
-            )
-        return range(start, len(self.limits))
-
-
-def with_present_values(node: Any) -> Any:
-    """Replace the ordinary parameters of an expression or constraint by their values."""
-
-    def rule(leaf: Any) -> cp.Expression | None:
-        if not isinstance(leaf, cp.Parameter) or isinstance(leaf, RandomParameter):
-            return None
-        return cp.Constant(leaf.value)
-
-    return _cvxpy.rewrite(node, rule)
+    cost: cp.Expression
+    constraints: list[cp.Constraint]
+    limits: list[Limit]
+    sense: float = 1.0

@@ -1,51 +1,38 @@
-"""Many linear programs over one polytope, each started from the last one's basis.
+"""Many linear programs over one polytope, each started from the last one's basis in HiGHS.
 
-This goes to HiGHS directly: through CVXPY each would take a hundred times as long.
+Nothing here is verified: its answers guide a search, or give bounds that get a margin.
 """
 
-import warnings
-from collections.abc import Sequence
-
-import cvxpy as cp
 import highspy
 import numpy as np
 from scipy import sparse
 
 from cvxdcc._arguments import Array
+from cvxdcc.engine.program import Program
+from cvxdcc.engine.scaling import FAR, Scaled, Scaling
+from cvxdcc.engine.solvers.highs import indices, loaded
 
 _STATUS = highspy.HighsModelStatus
 
 
 class Polytope:
-    """The linear rows of some constraints, as a set of the vector y. Cones are left out."""
+    """The linear rows of a program, without its cones, its integrality and its far bounds.
+
+    Rows and directions are given on `columns`, the vector y, in the program's own units.
+    """
 
     def __init__(
-        self, y: cp.Expression, constraints: Sequence[cp.Constraint], *, rows_change: bool = False
+        self, program: Program, scaling: Scaling, columns: Array, *, rows_change: bool = False
     ) -> None:
         """Primal simplex suits a changing direction, and dual simplex `rows_change`."""
-        # An objective with the costs 1, 2, … shows which columns the copy of y has been given.
-        copy, self._size = cp.Variable(y.size), y.size
-        problem = cp.Problem(
-            cp.Minimize(np.arange(1, y.size + 1) @ copy), [copy == y, *constraints]
-        )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # CVXPY's remarks on its own back ends
-            data = problem.get_problem_data(cp.SCS, ignore_dpp=True)[0]
-        equalities, linear = data["dims"].zero, data["dims"].zero + data["dims"].nonneg
-        self.is_exact = linear == len(data["b"])
-        self._y = np.argsort(data["c"])[-y.size :].astype(np.int32)
+        self._scaled = scaled = Scaled(program.relaxed(), scaling.of_columns(slice(program.width)))
+        self._y, self._width = indices(columns), program.width
+        self._units, self._origin = scaled.factors[columns], scaled.origin[columns]
+        options = {"presolve": "off", "simplex_strategy": 1 if rows_change else 4}
+        self._highs = loaded(scaled.program, options, with_bounds=True)
+        self._sizes = np.ones(self._highs.getNumRow())  # what each row was divided by
+        self._upper = np.zeros(len(self._sizes))
         self._direction: Array | None = None
-        self._highs = highspy.Highs()
-        for option, value in {
-            "output_flag": False,
-            "presolve": "off",
-            "simplex_strategy": 1 if rows_change else 4,
-        }.items():
-            self._highs.setOptionValue(option, value)
-        self.add_columns(len(data["c"]), -np.inf, np.inf)
-        upper = data["b"][:linear]
-        lower = np.where(np.arange(linear) < equalities, upper, -np.inf)
-        self._add_rows(sparse.csr_array(data["A"])[:linear], lower, upper)
 
     def add_columns(self, count: int, low: float, high: float) -> Array:
         start = self._highs.getNumCol()
@@ -54,47 +41,74 @@ class Polytope:
 
     def add_rows(self, table: Array, others: sparse.csr_array | None = None) -> Array:
         """Add a·y + b + others·(all columns) ≤ 0 for each row [a, b], and return their numbers."""
-        own, shape = sparse.coo_array(table[:, :-1]), (len(table), self._highs.getNumCol())
-        matrix = sparse.csr_array((own.data, (own.row, self._y[own.col])), shape)
-        matrix = matrix if others is None else matrix + others
-        return self._add_rows(matrix, np.full(len(table), -np.inf), -table[:, -1])
+        own, upper = table[:, :-1] * self._units, -table[:, -1] - table[:, :-1] @ self._origin
+        sizes = np.abs(own).max(axis=1, initial=0)
+        if others is not None:
+            sizes = np.maximum(sizes, abs(others).max(axis=1).toarray().ravel())
+        sizes[sizes == 0] = np.where(upper == 0, 1.0, np.abs(upper))[sizes == 0]
+        rows, places = np.nonzero(own)
+        starts = np.searchsorted(rows, np.arange(len(table)))
+        entries = (starts, self._y[places], own[rows, places] / sizes[rows])
+        if others is not None:
+            layout = (entries[2], (rows, entries[1]))
+            whole = sparse.csr_array(layout, others.shape) + sparse.diags_array(1 / sizes) @ others
+            entries = (whole.indptr, whole.indices, whole.data)
+        upper = np.where(upper < FAR * sizes, upper / sizes, np.inf)
+        lower, (starts, columns, values) = np.full(len(table), -np.inf), entries
+        self._highs.addRows(
+            len(table), lower, upper, len(values), indices(starts), indices(columns), values
+        )
+        self._sizes, self._upper = np.append(self._sizes, sizes), np.append(self._upper, upper)
+        return np.arange(len(self._sizes) - len(table), len(self._sizes))
 
-    def _add_rows(self, matrix: sparse.csr_array, lower: Array, upper: Array) -> Array:
-        start = self._highs.getNumRow()
-        layout = (matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data)
-        self._highs.addRows(len(upper), lower, upper, matrix.nnz, *layout)
-        return np.arange(start, start + len(upper))
+    def switch(self, rows: Array, on: Array | bool) -> None:
+        """Let added rows count, or not."""
+        uppers = np.where(on, self._upper[rows], np.inf)
+        for row, upper in zip(rows.tolist(), uppers.tolist(), strict=True):
+            self._highs.changeRowBounds(row, -np.inf, upper)
 
-    def set_upper(self, rows: Array, upper: Array) -> None:
-        for row, value in zip(rows.tolist(), upper.tolist(), strict=True):
-            self._highs.changeRowBounds(row, -np.inf, value)
-
-    def set_coefficient(self, row: int, column: int, value: float) -> None:
-        self._highs.changeCoeff(int(row), int(column), value)
+    def set_coefficient(self, row: int, added_column: int, value: float) -> None:
+        self._highs.changeCoeff(int(row), int(added_column), value / self._sizes[row])
 
     def confine(self, low: Array, high: Array) -> None:
-        self._highs.changeColsBounds(self._size, self._y, low, high)
+        low, high = (np.array([low, high]) - self._origin) / self._units
+        ends = np.where(low > -FAR, low, -np.inf), np.where(high < FAR, high, np.inf)
+        self._highs.changeColsBounds(len(self._y), self._y, *ends)
 
-    def maximum(self, direction: Array, *, floor: float = -np.inf) -> float:
-        """Return the most of direction·y: −∞ if the polytope is empty, ∞ if that is unknown.
+    def is_far(self, direction: Array, value: float) -> bool:
+        """Tell whether direction·y ≤ value is a bound that would be left out."""
+        return bool(value - direction @ self._origin >= FAR * np.abs(direction * self._units).max())
 
-        Dual simplex may also stop early with −∞, once the answer is known to be below `floor`.
-        """
-        size = np.abs(direction).max() or 1.0
-        if direction is not self._direction:
-            self._direction = direction
-            self._highs.changeColsCost(self._size, self._y, -direction / size)
-        self._highs.setOptionValue("objective_bound", float(-floor / size))
+    def maximum(self, direction: Array) -> float:
+        """Return the most of direction·y: −∞ if the polytope is empty, ∞ if that is unknown."""
+        if self._direction is None:
+            self._highs.changeColsCost(
+                self._width, indices(np.arange(self._width)), np.zeros(self._width)
+            )
+        self._direction = costs = direction * self._units
+        size = np.abs(costs).max(initial=0) or 1.0
+        self._highs.changeColsCost(len(self._y), self._y, -costs / size)
+        return float(direction @ self._origin - size * self._least())
+
+    def least_cost(self, cutoff: float) -> float:
+        """Return the program's least cost: ∞ once it is known to pass `cutoff`, −∞ if unknown."""
+        assert self._direction is None
+        self._highs.setOptionValue("objective_bound", float(self._scaled.scaled_cost(cutoff)))
+        return self._scaled.cost(self._least())
+
+    def _least(self) -> float:
         self._highs.run()
-        info, status = self._highs.getInfo(), self._highs.getModelStatus()
+        status = self._highs.getModelStatus()
         if status == _STATUS.kOptimal:
-            return float(-info.objective_function_value * size)
-        return -np.inf if status in (_STATUS.kInfeasible, _STATUS.kObjectiveBound) else np.inf
+            return float(self._highs.getObjectiveValue())
+        return np.inf if status in (_STATUS.kInfeasible, _STATUS.kObjectiveBound) else -np.inf
 
-    def point(self) -> Array:
-        """Return the y of the last maximum."""
-        return np.asarray(self._highs.getSolution().col_value)[self._y]
+    def solution(self) -> tuple[Array, Array]:
+        """Return the last optimum, in the program's columns, and its noise."""
+        x = np.asarray(self._highs.getSolution().col_value)[: self._width]
+        return self._scaled.point(x), 1e-7 * self._scaled.factors
 
     def duals(self, rows: Array) -> Array:
-        """Return how much the last maximum rests on each of these rows."""
-        return np.abs(np.asarray(self._highs.getSolution().row_dual)[rows])
+        """Return how much the last optimum rests on each of these rows, in a common unit."""
+        duals = np.abs(np.asarray(self._highs.getSolution().row_dual)[rows])
+        return np.where(duals > 1e-11, duals / self._sizes[rows], 0.0)

@@ -1,17 +1,24 @@
-"""One call of `solve`: a model, and the many small programs that a method solves for it."""
+"""A model compiled once, and the many programs that a method builds on it."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 
-from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
+from cvxdcc.engine.affine import Affine
+from cvxdcc.engine.compilation import Compiled
+from cvxdcc.engine.integer import solve_program
+from cvxdcc.engine.limit import Limit
+from cvxdcc.engine.loss_rows import LossRows
 from cvxdcc.engine.model import Model
-from cvxdcc.engine.solvers import UNBOUNDED, Solvers
+from cvxdcc.engine.point import Point
+from cvxdcc.engine.program import Draft, Program
+from cvxdcc.engine.scaling import Scaling
+from cvxdcc.engine.solvers.choice import Solvers
+from cvxdcc.losses.form import Shared
 
 
 @dataclass
@@ -20,12 +27,16 @@ class Outcome:
 
     status: str
     value: float = math.inf
-    point: list[Any] | None = None  # the values of the model's variables
-    duals: dict[int, list[Any]] = field(default_factory=dict)  # by constraint id
+    point: Point | None = None
+    duals: Array | None = None  # of the program's rows
     prices: list[float] | None = None  # the limits' duals
     bound: float | None = None
+    size: float = 0.0  # what a difference in cost is measured against
+    scaling: Scaling | None = None  # suits points near this one
+    escape: tuple[Point, Point] | None = None  # if unbounded, a feasible point and a very far one
     stats: Any = None
     note: str = ""
+    compiled: Compiled | None = None  # the way back to the variables
     # Solves again with each limit's rows raised by margins, if the check on the data fails.
     retry: Callable[[Sequence[Array | None]], "Outcome"] | None = None
 
@@ -33,101 +44,95 @@ class Outcome:
     def found(self) -> bool:
         return self.point is not None
 
+    @property
+    def is_integer(self) -> bool:
+        return self.compiled is not None and self.compiled.program.is_integer
 
-@dataclass
+    def write(self) -> None:
+        """Set the variables and duals of the model."""
+        if self.point is not None and self.compiled is not None:
+            self.compiled.write(self.point.x, self.duals)
+
+
+@dataclass(frozen=True, eq=False)
 class Session:
-    """Solves the model's plain part together with whatever a method adds to it."""
+    """`program` is the model's plain part, in which every shared source has columns."""
 
     model: Model
     solvers: Solvers
-    cost_unit: float = 1.0  # of the user's objective, where the model is a rescaled twin
+    program: Program
+    rows: LossRows
+    compiled: Compiled
 
-    def by_default_solver(self) -> "Session":
-        """Return the session for a side step, which the user's solver may not be able to take."""
-        return self.with_solvers(name=None, options={})
+    @classmethod
+    def of(cls, model: Model, solvers: Solvers, more_sources: Iterable[Shared] = ()) -> "Session":
+        sources = [*(s for limit in model.limits for s in limit.loss.form.shared()), *more_sources]
+        flat = {id(source.node): source.flat for source in sources}
+        compiled = Compiled(model.cost, model.constraints, list(flat.values()))
+        draft = Draft(compiled.program)
+        ends = np.cumsum([vector.size for vector in flat.values()])
+        columns = dict(zip(flat, np.split(_named(draft, compiled.vectors), ends), strict=False))
+        rows = LossRows({source: columns[id(source.node)] for source in sources})
+        return cls(model, solvers, draft.program() if draft.rows else draft.base, rows, compiled)
 
-    def with_solvers(self, **changes: Any) -> "Session":
-        return replace(self, solvers=replace(self.solvers, **changes))
+    @property
+    def limits(self) -> list[Limit]:
+        return self.model.limits
 
     @property
     def out_of_time(self) -> bool:
         return self.solvers.seconds_left() <= 0
 
-    def as_objective(self, cost: float) -> float:
-        """Return a cost in the sense and units of the user's objective."""
-        return cost * self.model.sense * self.cost_unit
+    def by_default_solver(self, **changes: Any) -> "Session":
+        return replace(self, solvers=self.solvers.by_default(**changes))
 
-    def say(self, line: str) -> None:
+    def relaxed(self) -> "Session":
+        return replace(self, program=self.program.relaxed()) if self.program.is_integer else self
+
+    def draft(self) -> Draft:
+        return Draft(self.program)
+
+    def say(self, line: str, cost: float | None = None) -> None:
         if self.solvers.verbose:
-            print(line, flush=True)
+            value = "" if cost is None else f", objective {self.model.sense * cost:.9g}"
+            print(line + value, flush=True)
 
-    def solve(
-        self,
-        constraints: Sequence[cp.Constraint],
-        *,
-        objective: cp.Expression | None = None,
-        relax: bool = False,
-    ) -> Outcome:
-        """Solve one program and leave the variables at its solution.
+    def point(self, x: Array, noise: Array) -> Point:
+        return Point(x, noise, self.rows.columns)
 
-        With `relax`, integer variables are continuous.
-        """
-        model = self.model
-        written = [*model.constraints, *constraints]
-        pieces = [model.objective if objective is None else objective, *written]
-        present = {variable.id for piece in pieces for variable in piece.variables()}
-        # A variable that only the left-out scenarios mention must still get a value.
-        pieces += [0 * cp.sum(v) <= 1 for v in model.variables if v.id not in present]
-        twins: dict[int, cp.Variable] = {}
-        if relax:
-            pieces, twins = relaxation(pieces, model.variables)
-        problem = cp.Problem(cp.Minimize(pieces[0]), pieces[1:])
-        answer = self.solvers.solve(problem)
-        if not answer.found:
-            value = -math.inf if answer.status in UNBOUNDED else math.inf
-            return Outcome(answer.status, value, bound=answer.bound, stats=answer.stats)
-        for variable in model.variables if twins else ():
-            _cvxpy.store(variable, twins.get(variable.id, variable).value)
-        has_duals = not problem.is_mixed_integer()
-        for constraint, solved in zip(written, pieces[1:], strict=False):
-            _cvxpy.store_duals(constraint, _cvxpy.duals(solved) if has_duals else None)
-        return Outcome(
-            answer.status,
-            float(problem.objective.value),
-            self.point(),
-            {constraint.id: _cvxpy.duals(constraint) for constraint in model.constraints},
-            bound=answer.bound,
-            stats=answer.stats,
+    def adopted(self, point: Point) -> Point | None:
+        """Return a point from an earlier compilation of the model, if it has these columns."""
+        fits = len(point.x) >= self.program.width
+        return self.point(point.x, point.noise) if fits else None
+
+    def solve(self, program: Program | None = None, *, cutoff: float | None = None) -> Outcome:
+        """Solve the plain part, or a program that was drafted on it."""
+        found = solve_program(program or self.program, self.solvers, cutoff)
+        outcome = Outcome(found.status, found.value, bound=found.bound, size=found.size)
+        outcome.stats, outcome.note = found.stats, found.note
+        if found.x is None or found.noise is None:
+            return outcome
+        point = self.point(found.x, found.noise)
+        if found.ray is not None:
+            moving = found.ray != 0  # so far that no constant is left to see
+            step = 1e30 * np.max(found.noise[moving] / np.abs(found.ray[moving])) * found.ray
+            return replace(outcome, escape=(point, self.point(found.x + step, found.noise)))
+        return replace(
+            outcome, point=point, duals=found.y, scaling=found.scaling, compiled=self.compiled
         )
 
-    def point(self) -> list[Any]:
-        return [variable.value for variable in self.model.variables]
 
-    def go_to(self, point: Sequence[Any] | None) -> None:
-        """Set the variables to a point, or clear them."""
-        for position, variable in enumerate(self.model.variables):
-            _cvxpy.store(variable, None if point is None else point[position])
+def _named(draft: Draft, values: Affine) -> Array:
+    """Return a column for each entry: the one that it is, or a new one that is set equal to it.
 
-
-def relaxation(
-    pieces: Sequence[Any], variables: Sequence[cp.Variable]
-) -> tuple[list[Any], dict[int, cp.Variable]]:
-    """Give expressions and constraints continuous twins for their integer variables.
-
-    Returns them, followed by the twins' own limits, and the twins by the originals' ids.
+    So a long sum of variables is written once, and not in every scenario.
     """
-    relaxed = {v.id: _cvxpy.relaxed(v) for v in variables if _cvxpy.is_integer(v)}
-    twins = {key: twin for key, (twin, _) in relaxed.items()}
-    done: dict[int, Any] = {}
-
-    def rule(node: Any) -> cp.Variable | None:
-        return twins.get(node.id) if isinstance(node, cp.Variable) else None
-
-    rewritten = [_cvxpy.rewrite(piece, rule, done) for piece in pieces]
-    return rewritten + [limit for _, limits in relaxed.values() for limit in limits], twins
-
-
-def price(constraint: cp.Constraint | None) -> float:
-    """Return the sum of a constraint's duals; NaN if the solver gave none."""
-    dual = 0.0 if constraint is None else constraint.dual_value
-    return math.nan if dual is None else float(np.sum(dual))
+    columns = np.zeros(values.size, dtype=int)
+    columns[values.row] = values.column
+    is_column = (np.bincount(values.row, None, values.size) == 1) & (values.constant == 0)
+    is_column[values.row[values.value != 1]] = False
+    if not is_column.all():
+        names = draft.variables(int((~is_column).sum()))
+        draft.require_zero(names - values[~is_column])
+        columns[~is_column] = names.column
+    return columns

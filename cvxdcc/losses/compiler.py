@@ -13,7 +13,7 @@ from cvxdcc.errors import InputError
 from cvxdcc.losses.form import Form, Shared
 from cvxdcc.losses.nonlinear import Accumulation, Entrywise, Nonlinear, Reduction, members
 from cvxdcc.losses.products import as_factor, product
-from cvxdcc.losses.random_parameter import RandomParameter, random_parameters
+from cvxdcc.losses.random_parameter import RandomParameter, ordinary_parameters, random_parameters
 from cvxdcc.losses.scenarios import Batch
 
 
@@ -34,12 +34,21 @@ class Compiler:
     def __init__(self, *, affine_sources: bool = False) -> None:
         self._affine_sources = affine_sources
         self._done: dict[int, tuple[cp.Expression, Form]] = {}
+        self._holds_data: dict[int, cp.Expression] = {}
         self.nonlinear: list[Nonlinear] = []
 
-    def form(self, node: cp.Expression) -> Form:
-        if id(node) not in self._done:
-            self._done[id(node)] = (node, self._compile(node))
-        return self._done[id(node)][1]
+    def form(self, root: cp.Expression) -> Form:
+        if id(root) not in self._done:
+            # From the leaves up, so that a long roll-out needs no recursion.
+            self._holds_data |= _random_nodes(root)
+            for node in _cvxpy.bottom_up(root, self._random_arguments):
+                if id(node) not in self._done:
+                    self._done[id(node)] = (node, self._compile(node))
+        return self._done[id(root)][1]
+
+    def _random_arguments(self, node: cp.Expression) -> list[cp.Expression]:
+        args = [] if id(node) in self._done else _cvxpy.arguments(node)
+        return [arg for arg in args if id(arg) in self._holds_data]
 
     def _compile(self, node: cp.Expression) -> Form:
         if isinstance(node, RandomParameter):
@@ -119,8 +128,17 @@ class Compiler:
         return form if arg.size == node.size else form.taken(_spread(arg, node))
 
 
+def _random_nodes(root: cp.Expression) -> dict[int, cp.Expression]:
+    """Return, by id, the nodes that have a random parameter among their leaves."""
+    found: dict[int, cp.Expression] = {}
+    for node in _cvxpy.bottom_up(root):
+        if isinstance(node, RandomParameter) or any(id(a) in found for a in _cvxpy.arguments(node)):
+            found[id(node)] = node
+    return found
+
+
 def holds_only_data(node: cp.Expression) -> bool:
-    return not node.variables() and len(random_parameters(node)) == len(node.parameters())
+    return not (node.variables() or ordinary_parameters(node))
 
 
 def _is_number(node: cp.Expression) -> bool:

@@ -21,6 +21,7 @@ from scipy import sparse
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
 from cvxdcc.errors import NoValueError
+from cvxdcc.losses.domain import value_in_domain
 from cvxdcc.losses.scenarios import Batch, Feature
 
 
@@ -43,7 +44,7 @@ class Shared:
 
     def value(self, batch: Batch) -> Array:
         if self not in batch.shared:
-            value = self.node.value
+            value = value_in_domain(self.node)
             if value is None:
                 raise NoValueError(f"{self.node} has no value.")
             batch.shared[self] = _cvxpy.dense(value).ravel(order="F")
@@ -211,10 +212,13 @@ class Form:
             return np.bincount(cells, weights, shape[0] * shape[1]).reshape(shape)
         return sparse.csr_array((weights, (term.p, term.row)), shape)
 
-    def pieces(
+    def products(
         self, batch: Batch, scenarios: Array, rows: Array
-    ) -> tuple[list[tuple[sparse.csr_array, Shared | cp.Expression]], Array]:
-        """Write entry `rows[i]` in `scenarios[i]`, for each i, as Σ matrix @ source + offset."""
+    ) -> tuple[dict[Shared | Varying, tuple[Array, Array, Array]], Array]:
+        """Write entry `rows[i]` in `scenarios[i]`, for each i, as sums of products and an offset.
+
+        Each source comes with its products: their factors, their i, and their entries of it.
+        """
         offset = np.zeros(len(rows))
         by_source: dict[Shared | Varying, list[tuple[Array, Array, Array]]] = {}
         for term in self.terms:
@@ -226,29 +230,32 @@ class Form:
                 offset += np.bincount(owner, values, len(rows))
             elif len(owner):
                 by_source.setdefault(term.source, []).append((values, owner, term.c[products]))
-        pieces: list[tuple[sparse.csr_array, Shared | cp.Expression]] = []
-        for source, parts in by_source.items():
-            values, owner, column = map(np.concatenate, zip(*parts, strict=True))
-            operand = source
-            if not isinstance(source, Shared):  # build only the entries that are used
-                used, column = np.unique(
-                    scenarios[owner] * source.size + column, return_inverse=True
-                )
-                operand = source.expression(batch, *np.divmod(used, source.size))
-            matrix = sparse.csr_array((values, (owner, column)), (len(rows), operand.size))
-            pieces.append((matrix, operand))
-        return pieces, offset
+        return {source: _joined(parts) for source, parts in by_source.items()}, offset
 
     def expression(
         self, batch: Batch, scenarios: Array, rows: Array, mix: sparse.csr_array | None = None
     ) -> cp.Expression:
         """Return those entries as a CVXPY vector, or `mix` times that vector."""
-        pieces, offset = self.pieces(batch, scenarios, rows)
+        by_source, offset = self.products(batch, scenarios, rows)
         total = cp.Constant(offset if mix is None else mix @ offset)
-        for matrix, operand in pieces:
-            vector = operand.flat if isinstance(operand, Shared) else operand
+        for source, (values, owner, column) in by_source.items():
+            if isinstance(source, Shared):
+                vector = source.flat
+            else:  # build only the entries that are used
+                used, column = np.unique(
+                    scenarios[owner] * source.size + column, return_inverse=True
+                )
+                vector = source.expression(batch, *np.divmod(used, source.size))
+            matrix = sparse.csr_array((values, (owner, column)), (len(rows), vector.size))
             total = cp.Constant(matrix if mix is None else mix @ matrix) @ vector + total
         return total
+
+
+def _joined(parts: list[tuple[Array, Array, Array]]) -> tuple[Array, Array, Array]:
+    values, owner, entries = (
+        map(np.concatenate, zip(*parts, strict=True)) if parts[1:] else parts[0]
+    )
+    return values, owner, entries
 
 
 def _merged(terms: list[Term]) -> Term:

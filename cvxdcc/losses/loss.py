@@ -1,7 +1,7 @@
 """The loss g(x, ξ): the seam between what a user wrote and the methods that solve it."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 
 import cvxpy as cp
 import numpy as np
@@ -12,7 +12,7 @@ from cvxdcc._display import one_line
 from cvxdcc.data.tables import blocks
 from cvxdcc.errors import InputError, warn
 from cvxdcc.losses.compiler import Compiler, holds_only_data
-from cvxdcc.losses.form import Form
+from cvxdcc.losses.form import Form, Shared
 from cvxdcc.losses.nonlinear import Nonlinear
 from cvxdcc.losses.random_parameter import random_parameters
 from cvxdcc.losses.scenarios import Batch, Feature, Scenarios
@@ -26,11 +26,14 @@ _SLOW_IN_NUMPY = 50_000
 class Loss:
     """A vector of rows, each at most 0 where its part of the event holds.
 
-    It gives CVXPY expressions for chosen scenarios, and NumPy values at the present x.
+    It gives CVXPY expressions for chosen scenarios, and NumPy values at the variables' present
+    values, or wherever `at` put it.
     """
 
     form: Form
     scenarios: Scenarios
+    point: Mapping[Shared, Array] = field(default_factory=dict)  # the sources' values
+    noise: Mapping[Shared, Array] = field(default_factory=dict)  # below which those may be 0
 
     @classmethod
     def of(cls, tree: cp.Expression, *, check: bool = False) -> "Loss":
@@ -60,6 +63,9 @@ class Loss:
 
     def on(self, scenarios: Scenarios) -> "Loss":
         return replace(self, scenarios=scenarios)
+
+    def at(self, point: Mapping[Shared, Array], noise: Mapping[Shared, Array]) -> "Loss":
+        return Loss(self.form, self.scenarios, point, noise)
 
     def expression(self, scenarios: Array, rows: Array) -> cp.Expression:
         """Return row `rows[i]` in scenario `scenarios[i]`, for each i, as a CVXPY vector."""
@@ -107,11 +113,11 @@ class Loss:
 
     def values(self, scenarios: Array | slice = slice(None)) -> Array:
         """Return the losses at the present x, one row a scenario."""
-        return self._evaluate(self.scenarios.batch(scenarios))
+        return self._evaluate(self.scenarios.batch(scenarios, dict(self.point)))
 
     def passes(self) -> Iterator[tuple[slice, Array]]:
         """Yield the losses block by block, so that memory does not grow with the scenarios."""
-        shared: dict[object, object] = {}
+        shared = dict(self.point)
         for block in blocks(self.count, self._width):
             yield block, self._evaluate(self.scenarios.batch(block, shared))
 
@@ -129,11 +135,11 @@ class Loss:
 
     def tolerance(self) -> Array:
         """Return how far above 0 each row may be at the present x, and still hold."""
-        return tolerance(self.form, self.scenarios.probe())
+        return tolerance(self.form, self.scenarios.probe(dict(self.point)), self.noise)
 
-    def violated(self, *, each: bool = False, on: Scenarios | None = None) -> Array:
+    def violated(self, allowed: Array, *, each: bool = False, on: Scenarios | None = None) -> Array:
         """Tell which scenarios fail: one column for the joint event, or one for each row."""
-        loss, allowed = self if on is None else self.on(on), self.tolerance()
+        loss = self if on is None else self.on(on)
         failed = np.empty((loss.count, self.size if each else 1), dtype=bool)
         for block, values in loss.passes():
             above = values > allowed

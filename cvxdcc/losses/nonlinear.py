@@ -5,6 +5,7 @@ Each is a feature where its arguments hold only data, and a source otherwise.
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -12,6 +13,7 @@ from scipy.special import logsumexp
 
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
+from cvxdcc.losses.domain import within_domain
 from cvxdcc.losses.form import Form
 from cvxdcc.losses.random_parameter import random_parameters
 from cvxdcc.losses.scenarios import Batch
@@ -28,10 +30,41 @@ class Nonlinear:
         self.size = int(node.size) if size is None else size
 
     def evaluate(self, batch: Batch) -> Array:
-        return self.apply([batch[argument] for argument in self.arguments])
+        values = [batch[argument] for argument in self.arguments]
+        return self.apply(values, lambda i: np.abs(self.arguments[i].offset().evaluate(batch)))
 
-    def apply(self, values: list[Array]) -> Array:
-        """Apply the atom to arguments that have one row a scenario."""
+    def apply(self, values: list[Array], sizes: Callable[[int], Any] = lambda i: 0.0) -> Array:
+        """Apply the atom to arguments that have one row a scenario, with terms of these sizes."""
+        return within_domain(self.node, self._apply, values, sizes)
+
+    @property
+    def piece_size(self) -> int:
+        """How many consecutive entries one use of `prototype` gives."""
+        return self.size
+
+    @property
+    def fixed_arguments(self) -> list[int]:
+        """The arguments that hold only data, which the DCP rules may need to be constant."""
+        return [i for i, argument in enumerate(self.arguments) if argument.is_numeric]
+
+    def prototype(self, fixed: list[Array]) -> tuple[cp.Expression, list[cp.Variable]]:
+        """Return one piece of the atom, with new vectors for the arguments that are not fixed."""
+        args, inputs = list(_cvxpy.arguments(self.node)), []
+        values = dict(zip(self.fixed_arguments, fixed, strict=True))
+        for i, arg in enumerate(args):
+            if i in values:
+                args[i] = cp.Constant(values[i].reshape(arg.shape))
+            else:
+                inputs.append(cp.Variable(arg.size))
+                args[i] = cp.reshape(inputs[-1], arg.shape, order="C")
+        return _cvxpy.applied(self.node, args), inputs
+
+    def inputs(self, pieces: Array) -> list[tuple[Form, Array]]:
+        """Return the form behind each of those vectors, and its entries for each of the pieces."""
+        free = [argument for argument in self.arguments if not argument.is_numeric]
+        return [(form, np.tile(np.arange(form.size), (len(pieces), 1))) for form in free]
+
+    def _apply(self, values: list[Array]) -> Array:
         shapes = [arg.shape for arg in _cvxpy.arguments(self.node)]
         results = [
             _cvxpy.numeric(self.node, list(map(np.reshape, scenario, shapes)))
@@ -66,8 +99,17 @@ class Entrywise(Nonlinear):
 
     batches_values = batches_expression = True
 
-    def apply(self, values: list[Array]) -> Array:
+    piece_size, fixed_arguments = 1, []
+
+    def _apply(self, values: list[Array]) -> Array:
         return _cvxpy.numeric(self.node, values).reshape(values[0].shape)
+
+    def prototype(self, fixed: list[Array]) -> tuple[cp.Expression, list[cp.Variable]]:
+        inputs = [cp.Variable(1) for _ in self.arguments]
+        return _cvxpy.applied(self.node, inputs), inputs
+
+    def inputs(self, pieces: Array) -> list[tuple[Form, Array]]:
+        return [(argument, pieces[:, None]) for argument in self.arguments]
 
     def expression(self, batch: Batch, scenarios: Array, entries: Array) -> cp.Expression:
         args = [self._argument(i, batch, scenarios, entries) for i in range(len(self.arguments))]
@@ -94,12 +136,14 @@ _IN_CVXPY: dict[str, Callable[[cp.Expression], cp.Expression]] = {
     "log_sum_exp": lambda a: cp.log_sum_exp(a, axis=0),
     "pnorm": lambda a: cp.pnorm(a, 2, axis=0),
 }
+_SETTINGS = {"pnorm": "p", "sum_largest": "k"}
 
 
 class Reduction(Nonlinear):
     """An atom that reduces its argument along an axis, or altogether."""
 
     batches_values = True
+    piece_size, fixed_arguments = 1, []
 
     def __init__(self, node: cp.Expression, arguments: list[Form]) -> None:
         super().__init__(node, arguments)
@@ -113,8 +157,16 @@ class Reduction(Nonlinear):
         kind = _cvxpy.kind(node)
         return kind in _IN_NUMPY and (kind != "pnorm" or _cvxpy.setting(node, "p") > 1)
 
-    def apply(self, values: list[Array]) -> Array:
+    def _apply(self, values: list[Array]) -> Array:
         return _IN_NUMPY[self._kind](self.node, values[0][:, self.members])
+
+    def prototype(self, fixed: list[Array]) -> tuple[cp.Expression, list[cp.Variable]]:
+        vector, setting = cp.Variable(self.members.shape[1]), _SETTINGS.get(self._kind)
+        settings = [] if setting is None else [_cvxpy.setting(self.node, setting)]
+        return type(self.node)(vector, *settings), [vector]
+
+    def inputs(self, pieces: Array) -> list[tuple[Form, Array]]:
+        return [(self.arguments[0], self.members[pieces])]
 
     def expression(self, batch: Batch, scenarios: Array, entries: Array) -> cp.Expression:
         if not self.batches_expression:
@@ -130,7 +182,7 @@ class Accumulation(Nonlinear):
 
     batches_values = True
 
-    def apply(self, values: list[Array]) -> Array:
+    def _apply(self, values: list[Array]) -> Array:
         shape, axis = _cvxpy.arguments(self.node)[0].shape, _cvxpy.setting(self.node, "axis")
         if axis is None or not shape:
             shape, axis = (self.size,), 0

@@ -94,6 +94,11 @@ class RandomParameter(cp.Parameter):
             nonneg=nonneg,
             nonpos=not nonneg and self.observations.high <= 0,
         )
+        self._tripwire = _cvxpy.Tripwire(str(self), stray)
+
+    def parameters(self) -> list[cp.Parameter]:
+        """Return itself, after a marker that makes plain CVXPY explain why it has no value."""
+        return [self._tripwire, self]
 
     @property
     def scenarios(self) -> Array:
@@ -113,8 +118,6 @@ class RandomParameter(cp.Parameter):
     @property
     def value(self) -> None:
         """Always None: a random parameter has scenarios, not a value."""
-        if _cvxpy.asked_by_solve():
-            raise stray(self)
 
     @value.setter
     def value(self, value: Any) -> None:
@@ -179,7 +182,12 @@ def random_parameters(node: Any) -> list[RandomParameter]:
     return [p for p in node.parameters() if isinstance(p, RandomParameter)]
 
 
-def stray(parameter: RandomParameter) -> NoValueError:
+def ordinary_parameters(node: Any) -> list[cp.Parameter]:
+    """Return the parameters of an expression that can have a value."""
+    return [p for p in node.parameters() if not isinstance(p, RandomParameter | _cvxpy.Tripwire)]
+
+
+def stray(parameter: object) -> NoValueError:
     """Return the error for a random parameter outside any atom."""
     return NoValueError(
         f"The random parameter {parameter} stands outside any atom, where it has no value. Put "

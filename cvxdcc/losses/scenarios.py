@@ -85,9 +85,9 @@ class Scenarios:
         }
         return Batch(count, tables, {} if shared is None else shared)
 
-    def probe(self) -> Batch:
+    def probe(self, shared: dict[Any, Any] | None = None) -> Batch:
         """Return enough scenarios to judge sizes by, spread over all the rows."""
-        return self.batch(scattered(self.count, _PROBE))
+        return self.batch(scattered(self.count, _PROBE), shared)
 
     def merged(self) -> "Scenarios":
         """Join equal rows and add their weights, where a probe shows that many are equal."""

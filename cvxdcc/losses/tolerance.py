@@ -4,6 +4,7 @@ It is a millionth of the loss's spread over the scenarios, so it follows the dat
 ignores their offset. Where the spread is next to nothing, the solver's own noise sets it.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -20,13 +21,13 @@ _SOLVER_NOISE = 1e-7  # relative to the size of the terms that are added
 _NOISE_CAP = 1e-3  # of the spread, however large the data's offset
 
 
-def tolerance(form: Form, probe: Batch) -> Array:
-    """Return each entry's tolerance at the variables' present values."""
+def tolerance(form: Form, probe: Batch, known: Mapping[Shared, Array]) -> Array:
+    """Return each entry's tolerance. `known` has the noise in the sources, if a solver told it."""
     with np.errstate(all="ignore"):
-        return np.maximum(_OF_SPREAD * spread(probe[form]), _noise(form, probe))
+        return np.maximum(_OF_SPREAD * spread(probe[form]), _noise(form, probe, known))
 
 
-def _noise(form: Form, probe: Batch) -> Array:
+def _noise(form: Form, probe: Batch, known: Mapping[Shared, Array]) -> Array:
     """Return the error that a solver leaves in each entry."""
     noise, floor = np.zeros((2, form.size))
     has_scale = np.zeros(form.size, dtype=bool)
@@ -37,18 +38,17 @@ def _noise(form: Form, probe: Batch) -> Array:
             factor = factor * typical(probe[term.feature])[term.p]
         if isinstance(term.source, Shared):
             value = np.nan_to_num(term.source.value(probe), posinf=0, neginf=0)
-            largest = np.abs(value).max()
-            least = _SOLVER_NOISE * (largest if largest > _SOLVER_NOISE else 1.0)
-            cleaned[term.source] = np.where(np.abs(value) > _SOLVER_NOISE * largest, value, 0.0)
+            least = known[term.source] if term.source in known else _guessed_noise(value)
+            cleaned[term.source] = np.where(np.abs(value) > least, value, 0.0)
             noise += np.bincount(
                 term.row, factor * _SOLVER_NOISE * np.abs(value[term.c]), form.size
             )
-            floor += np.bincount(term.row, factor * least, form.size)
-            has_scale[term.row[(factor > 0) & (np.abs(value[term.c]) > least)]] = True
+            floor += np.bincount(term.row, factor * least[term.c], form.size)
+            has_scale[term.row[(factor > 0) & (cleaned[term.source][term.c] != 0)]] = True
             continue
         error: Array | float = _SOLVER_NOISE
         if isinstance(term.source, Nonlinear):
-            error = _noise_of_atom(term.source, probe)[term.c]
+            error = _noise_of_atom(term.source, probe, known)[term.c]
         noise += np.bincount(term.row, factor * error, form.size)
         has_scale[term.row[factor > 0]] = True
     linear = Form(form.size, [t for t in form.terms if not isinstance(t.source, Nonlinear)])
@@ -57,11 +57,17 @@ def _noise(form: Form, probe: Batch) -> Array:
     return np.where(has_scale, np.where(cap > 0, np.minimum(noise, cap), noise), floor)
 
 
-def _noise_of_atom(atom: Nonlinear, probe: Batch) -> Array:
+def _guessed_noise(value: Array) -> Array:
+    """Judge values from elsewhere, by a solver that took their unit to be 1 or their largest."""
+    largest = np.abs(value).max()
+    return np.full(len(value), _SOLVER_NOISE * (largest if largest > _SOLVER_NOISE else 1.0))
+
+
+def _noise_of_atom(atom: Nonlinear, probe: Batch, known: Mapping[Shared, Array]) -> Array:
     own = _SOLVER_NOISE * typical(probe[atom])
-    if _cvxpy.degree(atom.node) != 1:
+    if not _cvxpy.is_homogeneous(atom.node):
         return own
-    inherited = np.concatenate([_noise(argument, probe) for argument in atom.arguments])
+    inherited = np.concatenate([_noise(argument, probe, known) for argument in atom.arguments])
     if _cvxpy.is_entrywise(atom.node):
         return np.maximum(own, inherited.reshape(-1, atom.size).max(axis=0))
     return np.maximum(own, np.median(inherited))

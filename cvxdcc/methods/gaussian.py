@@ -3,12 +3,16 @@
 The moments are exact for a SciPy normal, and otherwise fitted. α′ is split over the rows.
 """
 
+from collections.abc import Sequence
+
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
 from scipy.special import ndtri
 
+from cvxdcc.engine.checking import unsafe
 from cvxdcc.engine.limit import Limit
+from cvxdcc.engine.session import Outcome
 from cvxdcc.errors import InputError
 from cvxdcc.losses.loss import Loss, all_pairs
 from cvxdcc.losses.moments import is_affine_in_data, principal_scenarios
@@ -30,6 +34,16 @@ def restrict(limit: Limit) -> list[cp.Constraint]:
         return [mean + quantile * deviation <= 0]
     above = cp.Variable(loss.size)  # under DPP one parameter may not multiply another
     return [mean + quantile * above <= 0, deviation <= above]
+
+
+def checked(outcome: Outcome, limits: Sequence[Limit]) -> Outcome:
+    """Check all but the chance limits of truly normal data. No margin mends a poor fit."""
+    point = outcome.point
+    on_data = [limit for limit in limits if not (limit.chance and limit.loss.scenarios.normals)]
+    if point is not None and any(limit.shortfall(point) is not None for limit in on_data):
+        note = "The data are not normal enough: they violate the level. Use method='cvar'."
+        return unsafe(outcome, note)
+    return outcome
 
 
 def _quantile(level: float) -> float:

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 from cvxdcc._arguments import Array
 from cvxdcc.engine.limit import Limit
+from cvxdcc.engine.point import Point
 from cvxdcc.engine.session import Outcome, Session
-from cvxdcc.methods.convex import solve_surrogates
+from cvxdcc.methods.convex import solve_cvar
 
 
 def without(limits: Sequence[Limit], given_up: Sequence[Array], *, hard: bool) -> list[Limit]:
@@ -16,16 +17,12 @@ def without(limits: Sequence[Limit], given_up: Sequence[Array], *, hard: bool) -
     ]
 
 
-def solve_without(session: Session, given_up: Sequence[Array]) -> Outcome:
-    """Solve from the present x, making every scenario hold but those given up."""
-    start = session.point()
+def solve_without(session: Session, given_up: Sequence[Array], start: Point | None) -> Outcome:
+    """Solve from a point, making every scenario hold but those given up."""
 
     def attempt(margins: Sequence[Array | None]) -> Outcome:
-        session.go_to(start)
-        limits = list(map(Limit.with_margins, session.model.limits, margins))
-        return solve_surrogates(
-            session, [[x] for x in without(limits, given_up, hard=True)], warm=True
-        )
+        limits = list(map(Limit.with_margins, session.limits, margins))
+        return solve_cvar(session, without(limits, given_up, hard=True), start)
 
     outcome = attempt([None] * len(given_up))
     outcome.retry = attempt

@@ -9,7 +9,8 @@ from typing import Any
 import cvxpy as cp
 
 from cvxdcc._display import listing
-from cvxdcc.engine.session import Outcome
+from cvxdcc.engine.program import Draft
+from cvxdcc.engine.session import Outcome, Session
 from cvxdcc.errors import InputError
 from cvxdcc.methods import bernstein, bonferroni, cvar, gaussian, scenario
 from cvxdcc.methods.convex import Restriction
@@ -21,18 +22,18 @@ from cvxdcc.methods.refine import search as refine
 class Method:
     """Either a convex restriction of each chance limit, or a search over several programs.
 
-    A search takes the session and its own keyword options. `formulate` does too, and returns the
-    constraints that stand for the limits in `transform`.
+    A search takes the model, the solvers and its own keyword options. `formulate` does too, and
+    returns the rows that stand for the limits in `transform`.
     """
 
     restrict: Restriction | None = None
     search: Callable[..., Outcome] | None = None
-    formulate: Callable[..., list[cp.Constraint]] | None = None
+    formulate: Callable[..., tuple[Session, Draft]] | None = None
     assumes_normal: bool = False
 
     def take_options(self, options: dict[str, Any]) -> dict[str, Any]:
         """Remove this method's own options from `options`, and return them."""
-        names = list(inspect.signature(self.search).parameters)[1:] if self.search else []
+        names = list(inspect.signature(self.search).parameters)[2:] if self.search else []
         return {name: options.pop(name) for name in names if name in options}
 
 

@@ -46,7 +46,8 @@ def loss_distribution(
     level, report = np.ravel(constraint.alpha_prime)[row], constraint.report()
 
     # An edge at the tolerance keeps failing and holding scenarios in different bars.
-    zero, finite = loss.tolerance().min(), values[np.isfinite(values)]
+    zero = constraint.atom.tolerance()[slice(None) if entry is None else row].min()
+    finite = values[np.isfinite(values)]
     width = np.ptp(finite) / bins or 1.0
     first, last = np.floor((np.array([finite.min(), finite.max()]) - zero) / width)
     edges = zero + width * np.arange(first, last + 2)

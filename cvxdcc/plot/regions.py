@@ -10,10 +10,10 @@ from cvxdcc._arguments import Array
 from cvxdcc.atoms.chance_constraint import ChanceConstraint
 from cvxdcc.atoms.measures import own_variables
 from cvxdcc.atoms.rebuild import parts
-from cvxdcc.engine.model import check_problem
 from cvxdcc.errors import InputError
 from cvxdcc.methods.registry import method_named
 from cvxdcc.plot.style import GREY, Axes, axes, line
+from cvxdcc.solving.reading import check_problem
 from cvxdcc.solving.solve import solve
 from cvxdcc.solving.transform import transform
 

@@ -33,14 +33,14 @@ class Result:
     method: str
     seconds: float
     reports: list[RiskReport]
-    _names: list[str] = field(default_factory=list)
-    _note: str = ""
+    names: list[str] = field(default_factory=list)
+    note: str = ""
 
     def _rows(self) -> list[tuple[str, str]]:
         figures = {"value": self.value, "bound": self.bound}
         rows = [(name, f"{value:.8g}") for name, value in figures.items() if value is not None]
         rows.append(("seconds", f"{self.seconds:.2f}"))
-        for name, report in list(zip(self._names, self.reports, strict=False))[:10]:
+        for name, report in list(zip(self.names, self.reports, strict=False))[:10]:
             risk = (
                 f"risk {number(report.nominal_risk)} (α′ = {number(report.alpha_prime)}), "
                 f"worst case {number(report.worst_case_risk)} (α = {number(report.alpha)})"
@@ -48,7 +48,7 @@ class Result:
             rows += [("constraint", name), ("", f"{report.verdict()}: {risk}")]
         if len(self.reports) > 10:
             rows.append(("", f"and {len(self.reports) - 10} more, in .reports"))
-        return rows + [("note", self._note)] * bool(self._note)
+        return rows + [("note", self.note)] * bool(self.note)
 
     def __repr__(self) -> str:
         return text_card(f"Result: {self.status}, by {self.method}", self._rows())

@@ -2,7 +2,6 @@
 
 import math
 import time
-import weakref
 from dataclasses import replace
 from typing import Any
 
@@ -11,19 +10,20 @@ import numpy as np
 
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import positive_number
+from cvxdcc.atoms.chance_constraint import ChanceConstraint
 from cvxdcc.atoms.rebuild import chance_constraints
-from cvxdcc.engine.checking import checked, checked_as_normal, unsafe
-from cvxdcc.engine.model import Model, check_problem
-from cvxdcc.engine.session import Outcome, Session
-from cvxdcc.engine.solvers import INFEASIBLE, UNBOUNDED, Solvers
-from cvxdcc.errors import InputError, SolveError, warn
+from cvxdcc.engine.checking import checked, unsafe
+from cvxdcc.engine.model import Model
+from cvxdcc.engine.session import Outcome
+from cvxdcc.engine.solvers.choice import Solvers
+from cvxdcc.engine.solvers.messages import INFEASIBLE, UNBOUNDED
+from cvxdcc.errors import InputError, warn
+from cvxdcc.methods import gaussian
 from cvxdcc.methods.convex import solve_restricted
 from cvxdcc.methods.registry import METHODS, Method, method_named
-from cvxdcc.solving.rescale import Rescaled, awkward_parameter, needs_rescaling
+from cvxdcc.solving.memory import Memory
+from cvxdcc.solving.reading import Reading, check_problem, sense
 from cvxdcc.solving.result import Result
-
-# Where each problem's last solve ended, in the solver's units: the centre of its next working set.
-_last_point: "weakref.WeakKeyDictionary[cp.Problem, list[Any]]" = weakref.WeakKeyDictionary()
 
 
 def solve(
@@ -71,49 +71,37 @@ def solve(
     cvar 98.0
     mip 95.0
     """
+    result = solve_silently(
+        problem, method, solver=solver, time_limit=time_limit, verbose=verbose, **options
+    )
+    if result.status.endswith("inaccurate"):
+        warn(result.note)
+    return result
+
+
+def solve_silently(
+    problem: cp.Problem,
+    method: str,
+    *,
+    solver: str | None = None,
+    time_limit: float | None = None,
+    verbose: bool = False,
+    **options: Any,
+) -> Result:
+    """Do what `solve` does, for a caller that deals with an inaccurate status itself."""
     start = time.perf_counter()
     chosen = method_named(method)
     own = chosen.take_options(options)
     _check_options(method, options)
     seconds = math.inf if time_limit is None else positive_number(time_limit, "time_limit")
     check_problem(problem)
-    solvers = Solvers(solver, options, start + seconds, verbose, simplex_first=_is_awkward(problem))
+    solvers, reading = Solvers(solver, options, start + seconds, verbose), Reading(problem)
     with _cvxpy.restoring(problem.variables(), problem.constraints, always=False):
-        outcome, session = _solve_in_good_units(problem, chosen, solvers, own)
-        result = _result(problem, outcome, session, method)
+        outcome = _run(chosen, reading.model, solvers, own, Memory.of(problem))
+        _hand_over(outcome, problem, reading)
+        result = _result(problem, outcome, method)
     _cvxpy.publish(problem, result.status, result.value, outcome.stats)
     return replace(result, seconds=time.perf_counter() - start)
-
-
-def _is_awkward(problem: cp.Problem) -> bool:
-    parameter = awkward_parameter(problem)
-    if parameter is not None:
-        warn(
-            f"The values of {parameter} are over a million times the spread of one of its columns, "
-            "which is more than solvers resolve: the decision is checked, but may not be the best. "
-            "Subtract any large offset, and give the columns units of a similar size."
-        )
-    return parameter is not None
-
-
-def _solve_in_good_units(
-    problem: cp.Problem, method: Method, solvers: Solvers, own: dict[str, Any]
-) -> tuple[Outcome, Session]:
-    """Solve the problem or its rescaled twin, and set the problem's variables and duals."""
-    if needs_rescaling(problem):
-        twin = Rescaled(problem)
-        session = Session(Model(twin.problem), solvers, cost_unit=twin.cost_unit)
-        try:
-            outcome = _run(method, session, own, problem)
-        except SolveError:
-            if twin.is_thorough:
-                raise
-        else:
-            if outcome.found or twin.is_thorough:
-                twin.carry_back()
-                return outcome, session
-    session = Session(Model(problem), solvers)
-    return _run(method, session, own, problem), session
 
 
 def _check_options(method: str, options: dict[str, Any]) -> None:
@@ -122,53 +110,66 @@ def _check_options(method: str, options: dict[str, Any]) -> None:
             raise InputError(f"{option}= is an option of method={name!r}, not of {method!r}.")
 
 
-def _run(method: Method, session: Session, own: dict[str, Any], problem: cp.Problem) -> Outcome:
+def _run(
+    method: Method, model: Model, solvers: Solvers, own: dict[str, Any], memory: Memory
+) -> Outcome:
     if method.search is not None:
-        outcome = checked(method.search(session, **own), session)
+        outcome = method.search(model, solvers, **own)
     else:
         assert method.restrict is not None
-        last = _last_point.get(problem)
-        session.go_to(last)
-        outcome = solve_restricted(session, method.restrict, warm=last is not None)
-        outcome = (checked_as_normal if method.assumes_normal else checked)(outcome, session)
-    if method.formulate is None:
-        outcome.bound = None  # the solver's bound was on a surrogate
-    if outcome.point is not None:
-        _last_point[problem] = outcome.point
-    _hand_over(outcome, session)
-    return outcome
+        outcome = solve_restricted(model, solvers, method.restrict, memory.point)
+        memory.point = outcome.point
+    outcome = (gaussian.checked if method.assumes_normal else checked)(outcome, model.limits)
+    # Any other method's bound was on a surrogate.
+    return outcome if method.formulate else replace(outcome, bound=None)
 
 
-def _hand_over(outcome: Outcome, session: Session) -> None:
-    """Set the variables and duals of the model's problem."""
-    model = session.model
-    for variable in model.problem.variables():  # so that the atoms' own have values too
-        _cvxpy.store(variable, np.zeros(variable.shape) if outcome.found else None)
-    session.go_to(outcome.point)
-    for constraint in model.problem.constraints:
-        duals = outcome.duals.get(constraint.id)
-        if constraint.id in model.limits_of and outcome.prices is not None:
-            prices = np.take(outcome.prices, model.limits_of[constraint.id])
-            duals = None if np.isnan(prices).any() else [prices.reshape(constraint.shape)[()]]
+def clear(problem: cp.Problem, *, has_decision: bool) -> None:
+    """Forget the last solve. Ahead of a decision, the atoms' own variables get values too."""
+    for variable in problem.variables():
+        _cvxpy.store(variable, np.zeros(variable.shape) if has_decision else None)
+    for constraint in problem.constraints:
+        _cvxpy.store_duals(constraint, None)
+
+
+def _hand_over(outcome: Outcome, problem: cp.Problem, reading: Reading) -> None:
+    """Set the problem's variables and duals."""
+    clear(problem, has_decision=outcome.found)
+    if outcome.point is None:
+        return
+    outcome.write()
+    # A search's duals are those of its integers held fixed, and price no change of them.
+    prices = None if outcome.is_integer or outcome.prices is None else np.array(outcome.prices)
+    solved = {constraint.id: constraint for constraint in reading.model.constraints}
+    for constraint in problem.constraints:
+        if isinstance(constraint, ChanceConstraint):
+            own = reading.limits_of[constraint.id]
+            losses = [outcome.point.evaluating(reading.model.limits[i].loss) for i in own]
+            constraint.atom.settle(np.concatenate([loss.tolerance() for loss in losses]))
+            duals = None if prices is None else [prices[own].reshape(constraint.shape)[()]]
+        else:
+            duals = None if prices is None else _cvxpy.duals(solved[constraint.id])
         _cvxpy.store_duals(constraint, duals)
 
 
-def _result(problem: cp.Problem, outcome: Outcome, session: Session, method: str) -> Result:
-    sense, note, value = session.model.sense, outcome.note, None
+def _result(problem: cp.Problem, outcome: Outcome, method: str) -> Result:
     constraints = chance_constraints(problem) if outcome.found else []
+    reports = [constraint.report() for constraint in constraints]
+    fails = [c for c, report in zip(constraints, reports, strict=True) if not report.satisfied]
+    exempt = METHODS[method].assumes_normal  # its draws may miss what the distribution meets
+    if outcome.status == cp.OPTIMAL and fails and not exempt:
+        outcome = unsafe(outcome, f"The solver's answer violates {fails[0]}. Try another solver.")
+    note, value = outcome.note, None
     if outcome.found:
-        value = float(problem.objective.value)
+        with np.errstate(all="ignore"):
+            value = float(problem.objective.value)
+        if not math.isfinite(value):  # rounding took it over the edge of a domain
+            value = sense(problem) * outcome.value
     elif outcome.status in (*INFEASIBLE, *UNBOUNDED):
-        value = sense * (math.inf if outcome.status in INFEASIBLE else -math.inf)
+        value = sense(problem) * (math.inf if outcome.status in INFEASIBLE else -math.inf)
     if outcome.status in INFEASIBLE:
         note = f"{note} dcc.diagnose(problem) looks for the cause.".strip()
-    bound = None if outcome.bound is None else session.as_objective(outcome.bound)
-    reports = [constraint.report() for constraint in constraints]
-    fails = [c for c, r in zip(constraints, reports, strict=True) if not r.satisfied]
-    exempt = METHODS[method].assumes_normal  # its draws may miss what the distribution meets
-    if outcome.status == cp.OPTIMAL and fails and not exempt:  # seen only in the original units
-        outcome = unsafe(outcome, f"The solver's answer violates {fails[0]}. Try another solver.")
-        note = outcome.note
+    bound = None if outcome.bound is None else sense(problem) * outcome.bound
     return Result(
         outcome.status, value, bound, method, 0.0, reports, list(map(str, constraints)), note
     )

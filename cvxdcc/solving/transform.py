@@ -1,19 +1,27 @@
 """`transform`: the plain CVXPY problem behind a method."""
 
-from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
 from cvxdcc import _cvxpy
 from cvxdcc._display import listing
 from cvxdcc.atoms.hinge import Hinge
+from cvxdcc.engine.compilation import tied
+from cvxdcc.engine.cones import Cones
 from cvxdcc.engine.limit import Limit
-from cvxdcc.engine.model import Model, check_problem, with_present_values
+from cvxdcc.engine.model import Model
+from cvxdcc.engine.program import Draft
 from cvxdcc.engine.session import Session
-from cvxdcc.engine.solvers import Solvers
+from cvxdcc.engine.solvers.bridge import as_constraints
+from cvxdcc.engine.solvers.choice import Solvers
 from cvxdcc.errors import InputError
+from cvxdcc.losses.lifting import lifted_by_equalities
+from cvxdcc.methods.convex import Restriction
 from cvxdcc.methods.registry import method_named
+from cvxdcc.solving.reading import Reading, check_problem, with_present_values
 
 
 def transform(problem: cp.Problem, method: str = "cvar", **options: Any) -> cp.Problem:
@@ -58,25 +66,54 @@ def transform(problem: cp.Problem, method: str = "cvar", **options: Any) -> cp.P
         )
     live = chosen.formulate is None
     check_problem(problem, needs_values=not live)
-    model = Model(problem, live=live)
-    pieces: list[Any] = [model.objective, *model.constraints]
+    model = Reading(problem, live=live).model
+    cost, constraints = model.cost, model.constraints
     if chosen.formulate is not None:
+        cost, *constraints = map(with_present_values, [cost, *constraints])
         with _cvxpy.restoring(problem.variables(), problem.constraints):
-            pieces = [*map(with_present_values, pieces)]
-            pieces += chosen.formulate(Session(model, Solvers()), **own)
+            constraints += _drafted(*chosen.formulate(model, Solvers(), **own))
+    elif chosen.restrict is not None:
+        constraints = constraints + _restricted(model, chosen.restrict)
+    return cp.Problem(cp.Minimize(cost) if model.sense > 0 else cp.Maximize(-cost), constraints)
+
+
+def _restricted(model: Model, restrict: Restriction) -> list[cp.Constraint]:
+    """Write each limit's surrogate out, on all the scenarios."""
+    constraints = []
     for limit in model.limits:
-        if not limit.chance:
-            pieces += _written_out([limit])
-        elif chosen.restrict is not None:
-            pieces += _written_out(chosen.restrict(limit))
-    objective = cp.Minimize(pieces[0]) if model.sense > 0 else cp.Maximize(-pieces[0])
-    return cp.Problem(objective, pieces[1:])
+        loss, equalities = lifted_by_equalities(limit.loss)
+        limit = replace(limit, loss=loss)
+        constraints += equalities
+        for piece in restrict(limit) if limit.chance else [limit]:
+            is_cvar = isinstance(piece, Limit)
+            constraints.append(
+                Hinge(piece.loss, piece.level, each=False).expression() <= 0 if is_cvar else piece
+            )
+    return constraints
 
 
-def _written_out(surrogate: Iterable[Limit | cp.Constraint]) -> list[cp.Constraint]:
-    return [
-        Hinge(piece.loss, piece.level, each=False).expression() <= 0
-        if isinstance(piece, Limit)
-        else piece
-        for piece in surrogate
-    ]
+def _drafted(session: Session, draft: Draft) -> list[cp.Constraint]:
+    """Write the rows of a draft on the user's variables, and on new ones for its own columns."""
+    program, added = draft.program(), slice(len(draft.base.b), None)
+    cones, turn = Cones(draft.cones).turned()
+    A, b = turn @ program.A[added], turn @ program.b[added]
+    sources = list(session.rows.columns.items())
+    holders, ties = tied([source.flat for source, _ in sources])
+    parts, is_taken = [], np.zeros(program.width, dtype=bool)
+    for holder, positions in holders:
+        columns = np.concatenate([sources[i][1] for i in positions])
+        # Several entries may share a column, and then the first stands for it.
+        first = np.unique(columns, return_index=True)[1]
+        first = first[~is_taken[columns[first]]]
+        is_taken[columns] = True
+        parts += [(A[:, columns[first]], holder[first])] if len(first) else []
+    is_new = np.arange(program.width) >= draft.base.width
+    for mask, name in (
+        (is_new & ~program.integer, "inner"),
+        (is_new & program.integer, "given_up"),
+    ):
+        if mask.any():
+            parts.append(
+                (A[:, mask], cp.Variable(mask.sum(), name=name, boolean=name == "given_up"))
+            )
+    return ties + [constraint for _, _, constraint in as_constraints(parts, b, cones)]

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import cvxdcc as dcc
 from benchmarks import instances
-from cvxdcc.engine import solvers
+from cvxdcc.engine.solvers import choice
 from tests.helpers import HUNDRED, by_enumeration, installed, newsvendor, quiet, seeds
 
 C = np.array([3.0, 2.0])
@@ -170,7 +170,7 @@ def test_at_the_time_limit_the_answer_is_checked_and_beats_cvar(solver):
 
 
 def test_without_a_capable_solver_the_error_gives_the_command(monkeypatch):
-    monkeypatch.setattr(solvers, "_INTEGER", ("HIGHS",))
+    monkeypatch.setattr(choice, "INTEGER", ("HIGHS",))
     with pytest.raises(cp.SolverError, match="pip install pyscipopt"):
         assert_exact(CONIC["quadratic cost"], 0, False)
 

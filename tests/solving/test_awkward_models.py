@@ -30,8 +30,7 @@ def test_a_large_entry_elsewhere_hides_no_violation():
 @pytest.mark.parametrize(("method", "expected"), [("cvar", 47.5), ("refine", 44.5), ("mip", 44.5)])
 def test_a_large_offset(offset, method, expected):
     event = cp.abs(dcc.RandomParameter(HUNDRED + 10 * offset) - y[0]) <= y[1]
-    with pytest.warns(dcc.DccWarning, match="Subtract any large offset"):
-        result = dcc.solve(cp.Problem(cp.Minimize(y[1]), [dcc.prob(event) >= 0.9]), method)
+    result = dcc.solve(cp.Problem(cp.Minimize(y[1]), [dcc.prob(event) >= 0.9]), method)
     assert (result.value, result.reports[0].satisfied) == (pytest.approx(expected), True)
 
 
@@ -40,8 +39,7 @@ def test_a_large_offset(offset, method, expected):
 def test_columns_in_different_units(scale, method, expected):
     event = dcc.RandomParameter(np.c_[HUNDRED * scale, 101 - HUNDRED]) <= y
     problem = cp.Problem(cp.Minimize(y[0] / scale + y[1]), [dcc.prob(event, each=True) >= 0.9])
-    with pytest.warns(dcc.DccWarning, match="units of a similar size"):
-        assert dcc.solve(problem, method).value == pytest.approx(expected)
+    assert dcc.solve(problem, method).value == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1e4, 1e9])

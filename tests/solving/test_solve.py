@@ -1,9 +1,14 @@
+from contextlib import nullcontext
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pytest
 
 import cvxdcc as dcc
 from benchmarks import instances
+from cvxdcc.engine import session
+from cvxdcc.engine.solvers import clarabel
 from cvxdcc.methods.registry import METHODS
 from tests.helpers import HUNDRED, newsvendor, quiet
 
@@ -11,16 +16,20 @@ RNG = np.random.default_rng(0)
 DEMAND = RNG.gamma(5, 2, (120, 3))
 
 
-def intercept(monkeypatch, before=lambda solver: None, after=lambda problem: None):
-    real = cp.Problem.solve
+def before_clarabel(monkeypatch, action):
+    real = clarabel.solve
+    monkeypatch.setattr(clarabel, "solve", lambda *args: action() or real(*args))
 
-    def solve(problem, solver=None, **options):
-        before(solver)
-        value = real(problem, solver=solver, **options)
-        after(problem)
-        return value
 
-    monkeypatch.setattr(cp.Problem, "solve", solve)
+def misplace(monkeypatch, move):
+    """Move the first column of each answer after it was verified, as no solver could."""
+    real = session.solve_program
+
+    def solve(*args):
+        answer = real(*args)
+        return replace(answer, x=np.r_[move(answer.x[0]), answer.x[1:]])
+
+    monkeypatch.setattr(session, "solve_program", solve)
 
 
 def test_it_sets_what_problem_solve_sets():
@@ -42,7 +51,8 @@ def test_it_sets_what_problem_solve_sets():
 def test_infeasible_and_unbounded(method):
     problem, x, xi = newsvendor(upper=50)
     x.value = 1.0
-    result = dcc.solve(problem, method)
+    with pytest.warns(dcc.DccWarning, match="not prove") if method == "refine" else nullcontext():
+        result = dcc.solve(problem, method)
     assert result.status == ("infeasible_inaccurate" if method == "refine" else "infeasible")
     assert (x.value, problem.value, result.reports) == (None, np.inf, [])
     assert "diagnose" in repr(result)
@@ -84,11 +94,10 @@ def test_scaled_data_give_the_scaled_answer(name, method, scale):
 
 
 def test_a_failing_default_solver_is_replaced(monkeypatch):
-    def fail(solver):
-        if solver == "CLARABEL":
-            raise cp.SolverError("failed")
+    def fail():
+        raise cp.SolverError("failed")
 
-    intercept(monkeypatch, before=fail)
+    before_clarabel(monkeypatch, fail)
     problem = newsvendor()[0]
     assert dcc.solve(problem).value == pytest.approx(98)
     assert problem.solver_stats.solver_name == "HIGHS"
@@ -99,15 +108,25 @@ def test_a_failing_default_solver_is_replaced(monkeypatch):
 @quiet
 def test_a_slack_solver_is_given_a_margin(monkeypatch):
     problem, x, _ = newsvendor(0.995)
-    intercept(monkeypatch, after=lambda _: x.save_value(x.value - 0.01))
+    misplace(monkeypatch, lambda x: x - 1e-4)
     result = dcc.solve(problem)
     assert (result.status, result.reports[0].nominal_risk) == ("optimal", 0)
-    assert 100 <= x.value < 100.1
+    assert 100 < x.value < 100.001
+
+
+@quiet
+def test_a_margin_that_costs_much_is_not_called_optimal(monkeypatch):
+    problem, x, _ = newsvendor(0.995)
+    misplace(monkeypatch, lambda x: x - 0.01)
+    result = dcc.solve(problem)
+    assert (result.status, result.reports[0].nominal_risk) == ("optimal_inaccurate", 0)
+    assert "by a margin" in result.note
+    assert 100 < x.value < 100.1
 
 
 def test_an_unsafe_answer_is_not_called_optimal(monkeypatch):
     problem, x, _ = newsvendor()
-    intercept(monkeypatch, after=lambda _: x.save_value(np.array(90.0)))
+    misplace(monkeypatch, lambda x: 90.0)
     with pytest.warns(dcc.DccWarning, match="violates the level"):
         result = dcc.solve(problem)
     assert (result.status, result.reports[0].satisfied) == ("optimal_inaccurate", False)
@@ -115,13 +134,13 @@ def test_an_unsafe_answer_is_not_called_optimal(monkeypatch):
 
 @pytest.mark.parametrize("method", ["cvar", "refine", "mip"])
 def test_an_interruption_changes_nothing(monkeypatch, method):
-    def interrupt(_):
+    def interrupt():
         raise KeyboardInterrupt
 
     problem, x, _ = newsvendor()
     x.value = 7.0
     with monkeypatch.context() as patch:
-        intercept(patch, after=interrupt)
+        before_clarabel(patch, interrupt)
         with pytest.raises(KeyboardInterrupt):
             dcc.solve(problem, method)
     assert (x.value, problem.status) == (7, None)

@@ -7,14 +7,16 @@ import numpy as np
 
 from cvxdcc._arguments import Array
 from cvxdcc.data import tail
+from cvxdcc.engine.point import Point
 from cvxdcc.engine.rounds.working_set import WorkingSet
+from cvxdcc.losses.loss import Loss
 
 
-def grow(working: WorkingSet) -> bool:
-    """Bring in what the present x shows to be misplaced. Return False if the limit holds."""
+def grow(working: WorkingSet, point: Point) -> bool:
+    """Bring in what a solution shows to be misplaced. Return False if the limit holds."""
     if working.is_complete:
         return False
-    loss = working.loss
+    loss = point.evaluating(working.loss)
     worst, row = working.worst(loss)
     violation = tail.cvar(worst, working.weights, working.level)
     if violation <= 0:
@@ -22,7 +24,7 @@ def grow(working: WorkingSet) -> bool:
     noise = 1e-3 * loss.tolerance()
     if violation <= noise.min():
         return False
-    threshold, alone, ceiling = working.allowances()
+    threshold, alone, ceiling = working.allowances(point)
     height, slack = worst - threshold, noise[row]
     missed = height > slack
     missed[alone] = missed[working.members] = False
@@ -40,9 +42,9 @@ def grow(working: WorkingSet) -> bool:
         working.take_band()
         return True
     if loss.size > 1:
-        _take_violated(working, alone, ceiling, noise)
+        _take_violated(working, loss, alone, ceiling, noise)
         if working.is_hard:
-            _take_violated(working, chosen, np.zeros(len(chosen)), noise)
+            _take_violated(working, loss, chosen, np.zeros(len(chosen)), noise)
     if working.can_group and len(wrong):
         _regroup(working, wrong, row)
     return len(working.pairs) > before
@@ -68,12 +70,14 @@ def _regroup(working: WorkingSet, wrong: Array, row: Array) -> None:
     working.set_groups(members, rows[members], label[members])
 
 
-def _take_violated(working: WorkingSet, scenarios: Array, ceiling: Array, noise: Array) -> None:
+def _take_violated(
+    working: WorkingSet, loss: Loss, scenarios: Array, ceiling: Array, noise: Array
+) -> None:
     """Take the rows that rise above what the program allowed their scenario."""
     if not len(scenarios):
         return
-    size = working.loss.size
-    over = working.loss.values(scenarios) - ceiling[:, None] - noise
+    size = loss.size
+    over = loss.values(scenarios) - ceiling[:, None] - noise
     over[np.isin(scenarios[:, None] * size + np.arange(size), working.pairs)] = -np.inf
     top = over.argmax(axis=0) * size + np.arange(size)
     chosen = np.append(top, tail.largest(over.ravel(), 2 * working.band + len(scenarios)))

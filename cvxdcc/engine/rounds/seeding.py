@@ -1,24 +1,15 @@
 """Choosing a working set's first scenarios."""
 
 from dataclasses import replace
-from enum import Enum, auto
 
 import numpy as np
 
 from cvxdcc._arguments import Array
 from cvxdcc.data import tail
 from cvxdcc.data.tables import scattered
+from cvxdcc.engine.point import Point
 from cvxdcc.engine.rounds.working_set import Centre, WorkingSet
-from cvxdcc.losses.linear import Unknowns
 from cvxdcc.losses.loss import Loss
-
-
-class Guess(Enum):
-    """How near the optimum the variables' present values are."""
-
-    NONE = auto()
-    ROUGH = auto()
-    CLOSE = auto()
 
 
 def needs_point(working: WorkingSet) -> bool:
@@ -29,23 +20,23 @@ def needs_point(working: WorkingSet) -> bool:
     return not (working.is_rhs and (working.is_hard or tail_is_short or working.loss.size == 1))
 
 
-def seed(working: WorkingSet, guess: Guess) -> None:
-    """Choose the first scenarios, around the present x if that is worth anything."""
+def seed(working: WorkingSet, point: Point | None, *, is_close: bool) -> None:
+    """Choose the first scenarios, around a point if there is one."""
     loss = working.loss
-    few_bind = working.is_hard and guess is Guess.CLOSE and loss.count > 2 * working.band
+    few_bind = working.is_hard and is_close and loss.count > 2 * working.band
     if working.is_hard and working.is_rhs:
         _take_tops(working)
         working.is_complete = True
     elif _is_small(working) and not few_bind:
         working.fill()
-    elif guess is not Guess.NONE:
-        if guess is Guess.ROUGH:  # a subsample misplaces about this many scenarios
+    elif point is not None:
+        if not is_close:  # a subsample misplaces about this many scenarios
             working.band = max(
                 working.band, int(np.sqrt(working.band * working.level * loss.count))
             )
         elif working.can_group and not working.is_rhs and loss.size == 1:
-            working.band = 2 * Unknowns([loss.form]).count_in_use() + 20
-        _centre(working, loss)
+            working.band = 2 * point.count_in_use(working.unknowns.columns) + 20
+        _centre(working, point.evaluating(loss))
     elif needs_point(working):
         _spread(working)
     elif loss.size == 1:
@@ -85,14 +76,14 @@ def _take_tops(working: WorkingSet) -> None:
 
 
 def _centre(working: WorkingSet, guide: Loss) -> None:
-    """Start from the way that `guide` ranks the scenarios at the present x."""
+    """Start from the way that `guide` ranks the scenarios."""
     worst, row = working.worst(guide)
-    working.centre = Centre(worst, row, _ties(working, worst))
+    working.centre = Centre(worst, row, _ties(working, guide, worst))
     alone, size = working.take_band(), working.loss.size
     if size == 1:
         return
     # Add each row's worst scenarios, and the rows that are nearest to leading theirs.
-    values = working.loss.values(alone)
+    values = guide.values(alone)
     top = np.argsort(-values, axis=0)[:2]
     working.take(alone[top].ravel(), np.indices(top.shape)[1].ravel())
     if not working.is_hard:
@@ -102,12 +93,12 @@ def _centre(working: WorkingSet, guide: Loss) -> None:
     working.take(alone[near // size], near % size)
 
 
-def _ties(working: WorkingSet, worst: Array) -> Array:
+def _ties(working: WorkingSet, loss: Loss, worst: Array) -> Array:
     if working.loss.size == 1 or not working.can_group:
         return np.empty((0, 3), dtype=int)
     above, _ = tail.split(worst, working.weights, working.level)
     sample = above[-max(2**22 // working.loss.size, 1) :]
-    values = working.loss.values(sample)
+    values = loss.values(sample)
     leading = np.argpartition(values, -2, axis=1)[:, -2:]
     with np.errstate(invalid="ignore"):
         gap = np.diff(np.take_along_axis(values, leading, axis=1))[:, 0]

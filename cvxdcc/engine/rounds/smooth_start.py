@@ -7,40 +7,43 @@ such steps land where a narrow working set suffices. Only the speed depends on t
 """
 
 from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
-import cvxpy as cp
 import numpy as np
 from scipy.special import ndtri
 
 from cvxdcc._arguments import Array
 from cvxdcc.data import tail
+from cvxdcc.engine.affine import Affine
 from cvxdcc.engine.limit import Limit
-from cvxdcc.engine.session import Session
-from cvxdcc.losses.linear import Unknowns
+from cvxdcc.engine.point import Point
+from cvxdcc.engine.program import Draft
+from cvxdcc.engine.unknowns import Unknowns
+from cvxdcc.losses.form import Shared
+from cvxdcc.losses.loss import Loss
 
 _MOST_STEPS = 12
+
+Cut: TypeAlias = Callable[[Draft], object]  # adds a limit's approximation to a program
 
 
 class SmoothModel:
     """Cone approximations of one CVaR limit that is linear in its unknowns."""
 
-    def __init__(self, limit: Limit) -> None:
+    def __init__(self, limit: Limit, columns: dict[Shared, Array]) -> None:
         self._limit, self._loss, self._level = limit, limit.loss, limit.level.read()
-        self._unknowns = Unknowns([limit.loss.form])
-        self._vector = cp.hstack([self._unknowns.expression(), np.ones(1)])
+        self._unknowns = Unknowns([limit.loss.form], columns)
+        self._vector = Affine.stacked([self._unknowns.vector(), 1.0])
         self._tail: Array | None = None
         self._changes, self._damping = np.inf, 1.0
         self.has_settled = False  # the last step changed the tail less than a working set covers
 
-    @staticmethod
-    def suits(limit: Limit) -> bool:
-        loss = limit.loss
-        if not loss.form.is_separable:
-            return False
-        unknowns = Unknowns([loss.form])
-        return unknowns.is_affine and 0 < unknowns.size <= limit.level.read() * loss.count
+    @property
+    def suits(self) -> bool:
+        loss = self._loss
+        return loss.form.is_separable and 0 < self._unknowns.size <= self._level * loss.count
 
-    def as_if_normal(self) -> cp.Constraint:
+    def as_if_normal(self) -> Cut:
         """Return the limit for normal data, row by row, which needs no point to start from."""
         probe, size = self._loss.scenarios.probe(), self._loss.size
         level = min(self._level / size, 0.5)
@@ -52,13 +55,14 @@ class SmoothModel:
             mean = table.mean(axis=0)
             varies = np.flatnonzero(np.ptp(table, axis=0) > 0).tolist() or [-1]
             root = _root((table - mean)[:, varies] * factor / np.sqrt(probe.count))
-            rows.append(mean @ self._vector + cp.norm(root @ self._vector[varies]))
-        return cp.hstack(rows) <= 0
+            rows.append((root @ self._vector[np.array(varies)], -(mean @ self._vector)))
+        return lambda draft: [draft.require_norm_below(*sides) for sides in rows]
 
-    def at_present_point(self) -> cp.Constraint | None:
-        """Return the approximation around the present x; None where CVaR has no curvature."""
-        weights, n = self._loss.scenarios.weights, self._unknowns.count_in_use()
-        worst, row = self._loss.worst()
+    def around(self, point: Point) -> Cut | None:
+        """Return the approximation around a point; None where CVaR has no curvature."""
+        loss = point.evaluating(self._loss)
+        weights, n = loss.scenarios.weights, point.count_in_use(self._unknowns.columns)
+        worst, row = loss.worst()
         typical = float(weights @ worst)
         given_up = () if self._limit.given_up is None else self._limit.given_up
         worst[np.asarray(given_up, dtype=int)] = -np.inf
@@ -87,22 +91,21 @@ class SmoothModel:
         gradient = self._mean_row(order[kept], row[order[kept]], share[kept])
 
         table = self._table(near, row[near])
-        point = np.append(self._unknowns.value(), 1.0)
         mean = self._mean_row(near, row[near], weights[near])
         table -= mean
         table *= np.sqrt(weights[near] / width)[:, None]
         if self._loss.size > 1:
-            table = np.vstack([table, self._row_switches(above, width)])
+            table = np.vstack([table, self._row_switches(loss, above, width)])
         height = value - typical
         root = _root(table * np.sqrt(self._damping * height / self._level))
-        step = self._vector - point
-        bend = cp.norm(cp.hstack([np.array([height]), root @ step])) - height
-        return value + gradient @ step + bend <= 0
+        step = self._vector - self._vector.at(point.x)
+        bend, room = Affine.stacked([height, root @ step]), height - value - gradient @ step
+        return lambda draft: draft.require_norm_below(bend, room)
 
-    def _row_switches(self, above: Array, width: float) -> Array:
+    def _row_switches(self, loss: Loss, above: Array, width: float) -> Array:
         """Return the curvature that comes from tail scenarios whose two worst rows nearly tie."""
         sample = above[:: max(len(above) // 5000, 1)]
-        values = self._loss.values(sample)
+        values = loss.values(sample)
         second, first = np.argsort(values, axis=1)[:, -2:].T
         every = np.arange(len(sample))
         tied = values[every, first] - values[every, second] < width / 2
@@ -125,21 +128,20 @@ def _root(table: Array) -> Array:
 
 
 def descend(
-    session: Session, models: Sequence[SmoothModel], solve: Callable[[list[cp.Constraint]], bool]
-) -> bool:
-    """Step from the present x toward the optimum, and tell whether the steps settled.
+    start: Point, models: Sequence[SmoothModel], solve: Callable[[list[Cut]], Point | None]
+) -> tuple[Point, bool]:
+    """Step toward the optimum. Return the last point, and whether the steps settled.
 
-    `solve` takes constraints in place of the limits, and tells whether it found a point.
+    `solve` takes cuts in place of the limits.
     """
-    start = session.point()
+    point = start
     for step in range(_MOST_STEPS):
-        point = session.point()
-        cones = [model.at_present_point() for model in models]
+        cuts = [cut for model in models if (cut := model.around(point)) is not None]
         if all(model.has_settled for model in models):
-            if step == 1:
-                session.go_to(start)  # it may be the very optimum, which smoothing only blurs
-            return True
-        if any(cone is None for cone in cones) or not solve(cones):
-            session.go_to(point)
+            # The start may be the very optimum, which smoothing only blurs.
+            return start if step == 1 else point, True
+        following = solve(cuts) if len(cuts) == len(models) else None
+        if following is None:
             break
-    return False
+        point = following
+    return point, False

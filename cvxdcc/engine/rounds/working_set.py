@@ -9,16 +9,24 @@ A scenario is in one of three places:
 Whatever the guesses, the result is a relaxation.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeAlias
 
-import cvxpy as cp
 import numpy as np
 
 from cvxdcc._arguments import Array
 from cvxdcc.data import tail
+from cvxdcc.engine.affine import Affine
 from cvxdcc.engine.limit import NO_SCENARIOS, Limit
-from cvxdcc.losses.linear import Unknowns
+from cvxdcc.engine.loss_rows import LossRows
+from cvxdcc.engine.point import Point
+from cvxdcc.engine.program import Draft
+from cvxdcc.engine.unknowns import Unknowns
 from cvxdcc.losses.loss import Loss, all_pairs
+
+# From losses, a threshold, weights, a positive part and a division by the level, a tail's mean.
+Formula: TypeAlias = Callable[..., Affine]
 
 
 @dataclass(frozen=True)
@@ -33,7 +41,8 @@ class Centre:
 class WorkingSet:
     """The scenarios and rows of one limit that the solver sees."""
 
-    def __init__(self, limit: Limit) -> None:
+    def __init__(self, limit: Limit, writer: LossRows) -> None:
+        self._writer, self.unknowns = writer, Unknowns([limit.loss.form], writer.columns)
         self.limit, self.loss, self.level = limit, limit.loss, limit.level.read()
         self.weights, form = limit.loss.scenarios.weights, limit.loss.form
         self.given_up = NO_SCENARIOS if limit.given_up is None else limit.given_up
@@ -42,15 +51,15 @@ class WorkingSet:
         self.is_rhs = form.is_separable and form.random_part().is_numeric
         self.can_group = form.is_separable and not self.is_hard
         # Scenarios on each side of the VaR. About as many bind as the loss has unknowns.
-        self.band = 2 * Unknowns([form]).size + 20
+        self.band = 2 * self.unknowns.size + 20
         if self.is_rhs and self.loss.size > 1:  # such rows are sparse, and cost little
             self.band += 200 + int(min(self.level * self.loss.count, 60 * self.loss.size))
         self.pairs = NO_SCENARIOS  # scenario × rows + row, sorted
         self.members = self.member_rows = self.groups = NO_SCENARIOS
         self.centre: Centre | None = None
         self.is_complete = False
-        self.priced: cp.Constraint | None = None  # the constraint whose duals price the limit
-        self._rows: cp.Constraint | None = None
+        self._rows = self._priced = slice(0)  # of the last program; the latter price the limit
+        self._threshold = self._excess = Affine.of([])
 
     @property
     def size(self) -> int:
@@ -102,40 +111,51 @@ class WorkingSet:
         self.set_groups(order[:grouped], row[order[:grouped]], labels)
         return order[grouped:]
 
-    def constraints(self) -> list[cp.Constraint]:
+    def write(self, draft: Draft, formula: Formula) -> None:
+        """Add the relaxation to a program."""
         scenarios, rows = np.divmod(self.pairs, self.loss.size)
         if not len(scenarios):
-            return []
-        losses = self.loss.expression(scenarios, rows)
+            return
+        losses = self._writer.of(draft, self.loss, scenarios, rows)
         if self.is_hard:
-            self._rows = self.priced = losses <= 0
-            return [self._rows]
+            self._rows = self._priced = draft.require_nonneg(-losses)
+            return
         alone, position = np.unique(scenarios, return_inverse=True)
         weights = self.weights[alone]
         if len(self.members):
             member_weights = self.weights[self.members]
-            grouped = self.loss.grouped(self.members, self.member_rows, member_weights, self.groups)
-            means = self.loss.form.expression(*grouped)
-            losses = cp.hstack([losses, means])
+            batch, cells, rows, mix = self.loss.grouped(
+                self.members, self.member_rows, member_weights, self.groups
+            )
+            means = self._writer.of_form(draft, self.loss.form, batch, cells, rows).mapped(mix)
+            losses = Affine.stacked([losses, means])
             position = np.append(position, len(alone) + np.arange(means.size))
             weights = np.append(weights, np.bincount(self.groups, member_weights))
-        self._threshold, self._excess = cp.Variable(), cp.Variable(len(weights), nonneg=True)
-        excess = self._excess if len(position) == len(weights) else self._excess[position]
-        self._rows = losses - self._threshold <= excess
-        self.priced = self._threshold + (weights / self.level) @ self._excess <= 0
-        return [self.priced, self._rows]
 
-    def allowances(self) -> tuple[float, Array, Array]:
+        def positive_part(entries: Affine) -> Affine:
+            self._excess = draft.variables(len(weights), nonneg=True)
+            self._rows = draft.require_nonneg(self._excess[position] - entries)
+            return self._excess
+
+        self._threshold = draft.variables()
+        risk = formula(
+            losses, self._threshold, weights, positive_part, lambda mean: mean * (1 / self.level)
+        )
+        self._priced = draft.require_nonneg(-risk)
+
+    def allowances(self, point: Point) -> tuple[float, Array, Array]:
         """Return the last program's threshold, its lone scenarios, and how high each may rise."""
         alone = np.unique(self.pairs // self.loss.size)
-        if self.is_hard:
+        if self.is_hard or not len(alone):
             return 0.0, alone, np.zeros(len(alone))
-        threshold = float(self._threshold.value)
-        return threshold, alone, threshold + self._excess.value[: len(alone)]
+        threshold = float(self._threshold.at(point.x)[0])
+        return threshold, alone, threshold + self._excess.at(point.x)[: len(alone)]
 
-    def binding(self) -> tuple[Array, Array, Array]:
-        """Return the scenario, row and dual of each entry of the last program; duals may be 0."""
+    def price(self, duals: Array) -> float:
+        """Return the rate at which the last program's cost falls as the loss is lowered."""
+        return float(duals[self._priced].sum())
+
+    def binding(self, duals: Array | None) -> tuple[Array, Array, Array]:
+        """Return the scenario, row and dual of each entry of the last program."""
         scenarios, rows = np.divmod(self.pairs, self.loss.size)
-        duals = None if self._rows is None else self._rows.dual_value
-        duals = np.zeros(len(rows)) if duals is None else np.ravel(duals)[: len(rows)]
-        return scenarios, rows, duals
+        return scenarios, rows, 0.0 * rows if duals is None else duals[self._rows][: len(rows)]

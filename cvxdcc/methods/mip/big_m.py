@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
@@ -10,6 +9,7 @@ from cvxdcc._arguments import Array
 from cvxdcc._display import one_line
 from cvxdcc.data import tail
 from cvxdcc.data.tables import blocks
+from cvxdcc.engine.scaling import Scaling
 from cvxdcc.engine.session import Session
 from cvxdcc.methods.mip.intervals import Intervals
 from cvxdcc.methods.mip.region import Region
@@ -24,19 +24,29 @@ class BigM:
     """Tightens constants in stages, each of which is valid by itself."""
 
     def __init__(
-        self, session: Session, limits: Sequence[Rows], known: Sequence[cp.Constraint]
+        self, session: Session, intervals: Intervals, limits: Sequence[Rows], scaling: Scaling
     ) -> None:
-        """`known` holds at some optimum, such as a cut at a feasible objective value."""
-        self._session = session
-        self._intervals = Intervals([rows.general.form for rows in limits])
-        self._region = Region(session, self._intervals.unknowns, known)
+        """The session's program holds at some optimum. It may have a cut at a feasible cost."""
+        self._session, self._intervals = session, intervals
+        self._region = Region(session, intervals.unknowns(session.rows.columns), scaling)
         for rows in limits:
             self._region.close_by_quantile(rows)
 
     def constants(self, rows: Rows) -> Array:
         """Return M, one row a scenario. It is infinite where no bound could be proven."""
-        loss, box = rows.general, self._region.box
-        parts = blocks(loss.count, loss.scenarios.width + loss.size * len(box[0]))
+        if not self._region.is_empty:
+            most = self._tightened(rows)
+            if not np.isposinf(most).any():
+                return most
+            self._region.close_by_far_bounds()
+        if self._region.is_empty:  # any M is valid, and the program will say that nothing is
+            return np.zeros((rows.count, rows.general.size))
+        return self._tightened(rows)
+
+    def _tightened(self, rows: Rows) -> Array:
+        loss, (low, high) = rows.general, self._region.box
+        box = {s: (low[places], high[places]) for s, places in self._region.unknowns.places.items()}
+        parts = blocks(loss.count, loss.scenarios.width + loss.size * len(low))
         batches = (loss.scenarios.batch(part) for part in parts)
         most = np.vstack([self._intervals.upper(loss.form, batch, box) for batch in batches])
         table = self._region.table(rows)
@@ -60,7 +70,7 @@ class BigM:
         low, high = self._region.box
         names = [
             f"{one_line(source.node, 60)} ({side})"
-            for source, place in self._intervals.unknowns.places.items()
+            for source, place in self._region.unknowns.places.items()
             for side, bounds in (("below", low), ("above", high))
             if np.isinf(bounds[place]).any()
         ]
@@ -68,16 +78,15 @@ class BigM:
 
     def _quantile_rule(self, most: Array, table: Array, rows: Rows) -> None:
         """Bound each loss where another scenario holds. Scenarios past the level must hold."""
-        low, high = np.clip(self._region.box, -1e30, 1e30)
+        low, high = np.clip(self._region.box, -1e150, 1e150)
         count, size, width = table.shape
         rivals = min(
             int(_MOST_PRODUCTS / (count * size * width)), count, 4 * rows.most_given_up + 50
         )
         if rivals <= rows.most_given_up:
             return
-        middle = np.append(
-            np.clip(0, low, high) if np.ptp([low, high]) > 1e29 else (low + high) / 2, 1
-        )
+        is_open = np.ptp([low, high]) > 1e149
+        middle = np.append(np.clip(0, low, high) if is_open else (low + high) / 2, 1)
         for row in range(size):
             hardest = tail.largest(table[:, row] @ middle, rivals)
             for part in blocks(count, 8 * rivals * width):
@@ -87,7 +96,7 @@ class BigM:
                 order = np.argsort(bounds, axis=1)
                 past = np.cumsum(rows.weights[hardest][order], axis=1) > tail.allowance(rows.level)
                 rule = np.where(past, np.take_along_axis(bounds, order, axis=1), np.inf).min(axis=1)
-                most[part, row] = np.minimum(most[part, row], np.where(rule < 1e20, rule, np.inf))
+                most[part, row] = np.minimum(most[part, row], np.where(rule < 1e100, rule, np.inf))
 
     def _own_relaxation(self, most: Array, table: Array, rows: Rows) -> None:
         """Maximise each loss over the program's linear relaxation, which each gain tightens."""

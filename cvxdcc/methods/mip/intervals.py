@@ -7,30 +7,35 @@ from scipy import sparse
 
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
+from cvxdcc.engine.unknowns import Unknowns
 from cvxdcc.losses.compiler import Compiler
 from cvxdcc.losses.form import Form, Shared
-from cvxdcc.losses.linear import Unknowns
 from cvxdcc.losses.nonlinear import Entrywise, Nonlinear
 from cvxdcc.losses.scenarios import Batch
 
 Interval = tuple[Array, Array]
+Box = dict[Shared, Interval]
 
 
 class Intervals:
-    """Bounds on forms, from bounds on the affine expressions inside them: the `unknowns`."""
+    """Bounds on forms, from bounds on the affine expressions inside them."""
 
     def __init__(self, forms: list[Form]) -> None:
         compiler = Compiler(affine_sources=True)
         curved = [s for form in forms for s in form.shared() if not s.node.is_affine()]
-        self._opened = {source: compiler.form(source.node) for source in curved}
-        self.unknowns = Unknowns([*forms, *self._opened.values()], leaving_out=self._opened)
+        self._forms, self._opened = forms, {s: compiler.form(s.node) for s in curved}
+        self.inner_sources = [s for form in self._opened.values() for s in form.shared()]
 
-    def upper(self, form: Form, batch: Batch, box: Interval) -> Array:
+    def unknowns(self, columns: dict[Shared, Array]) -> Unknowns:
+        """Return the columns that must be bounded."""
+        return Unknowns([*self._forms, *self._opened.values()], columns, leaving_out=self._opened)
+
+    def upper(self, form: Form, batch: Batch, box: Box) -> Array:
         """Return the most that each entry can be in each scenario."""
         with np.errstate(all="ignore"):
             return self._form(form, batch, box)[1]
 
-    def _form(self, form: Form, batch: Batch, box: Interval) -> Interval:
+    def _form(self, form: Form, batch: Batch, box: Box) -> Interval:
         low, high = np.zeros((2, batch.count, form.size))
         for term in form.terms:
             factor = np.broadcast_to(term.coefficient, (batch.count, len(term.row)))
@@ -48,7 +53,7 @@ class Intervals:
             high += np.maximum(*ends) @ adder
         return np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
 
-    def _source(self, source: object, batch: Batch, box: Interval) -> Interval:
+    def _source(self, source: object, batch: Batch, box: Box) -> Interval:
         if isinstance(source, Nonlinear):
             return _atom(source, [self._form(form, batch, box) for form in source.arguments])
         assert isinstance(source, Shared)
@@ -56,10 +61,7 @@ class Intervals:
             order = np.arange(source.size).reshape(source.node.shape).ravel(order="F")
             low, high = self._form(self._opened[source], Batch(1, {}), box)
             return low[:, order], high[:, order]
-        low, high = np.zeros((2, 1, source.size))
-        entries, place = self.unknowns.entries[source], self.unknowns.places[source]
-        low[0, entries], high[0, entries] = box[0][place], box[1][place]
-        return low, high
+        return box[source][0][None, :], box[source][1][None, :]
 
 
 def _atom(atom: Nonlinear, arguments: list[Interval]) -> Interval:

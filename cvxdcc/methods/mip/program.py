@@ -1,21 +1,30 @@
-"""The mixed-integer program for a model's limits."""
+"""The mixed-integer program for a model's limits.
 
-from dataclasses import dataclass, field
-from typing import Any
+A binary zᵢ gives up scenario i, with Σ wᵢzᵢ ≤ α′. A row with only a random right-hand side climbs a
+ladder of its sorted values, and any other row is Lᵢ ≤ Mᵢzᵢ.
+"""
 
-import cvxpy as cp
+from dataclasses import dataclass, replace
+
 import numpy as np
-from scipy import sparse
 
 from cvxdcc._arguments import Array
-from cvxdcc.atoms.hinge import Hinge
 from cvxdcc.data import tail
-from cvxdcc.engine.session import Session
+from cvxdcc.engine.affine import Affine
+from cvxdcc.engine.model import Model
+from cvxdcc.engine.program import Draft
+from cvxdcc.engine.rounds.working_set import WorkingSet
+from cvxdcc.engine.sampling import typical_units
+from cvxdcc.engine.scaling import Scaling
+from cvxdcc.engine.session import Outcome, Session
+from cvxdcc.engine.solvers.choice import Solvers
 from cvxdcc.errors import InputError, TooLargeError, warn
 from cvxdcc.losses.form import Form
 from cvxdcc.losses.loss import all_pairs
+from cvxdcc.methods import cvar
 from cvxdcc.methods.mip.big_m import BigM
-from cvxdcc.methods.mip.rows import Rows
+from cvxdcc.methods.mip.intervals import Intervals
+from cvxdcc.methods.mip.rows import Ladder, Rows
 
 MOST_KEPT = 500_000  # scenarios × rows
 
@@ -25,69 +34,59 @@ class Switches:
     """One limit's binaries: `z[i]` is 1 where `scenarios[i]` is given up."""
 
     scenarios: Array
-    z: cp.Variable
+    z: Affine
+
+    def of(self, scenarios: Array) -> Affine:
+        return self.z[np.searchsorted(self.scenarios, scenarios)]
 
 
-@dataclass
-class Program:
-    """Builds the constraints. `is_proven` is False if a given big-M may cut off the optimum."""
+class ExactProgram:
+    """Writes the program. `is_proven` is False if a given big-M may cut off the optimum."""
 
-    session: Session
-    big_m: float | None
-    constraints: list[cp.Constraint] = field(default_factory=list)
-    switches: dict[int, Switches] = field(default_factory=dict)  # by the limit's position
-    is_proven: bool = True
-
-    def __post_init__(self) -> None:
-        limits = self.session.model.limits
-        self.rows = {i: Rows(limit) for i, limit in enumerate(limits) if limit.chance}
+    def __init__(self, model: Model, solvers: Solvers, big_m: float | None) -> None:
+        self.rows = {i: Rows(limit) for i, limit in enumerate(model.limits) if limit.chance}
         kept = sum(rows.kept for rows in self.rows.values())
         if kept > MOST_KEPT:
             raise TooLargeError(
                 f"The exact program would keep {kept:,} scenarios × rows, and method='mip' takes "
                 f"at most {MOST_KEPT:,}. Use method='refine' or 'cvar', or fewer scenarios."
             )
-        self._switched = {
-            i: rows for i, rows in self.rows.items() if rows.kept and rows.general.size
-        }
+        self._switched = {i: r for i, r in self.rows.items() if r.kept and r.general.size}
+        self._ladders = {i: r.ladders() for i, r in self.rows.items() if r.most_given_up < r.count}
+        self._intervals = Intervals([rows.general.form for rows in self._switched.values()])
+        self.session = Session.of(model, solvers, self._intervals.inner_sources)
+        self._big_m, self.is_proven = big_m, True
+        self._constants: dict[int, Array] = {}
+        self.switches: dict[int, Switches] = {}  # of the last draft, by the limit's position
 
     @property
     def needs_constants(self) -> bool:
         return bool(self._switched)
 
-    def build(self, cost: float | None) -> None:
-        """Write the constraints, which stay valid for decisions that cost at most `cost`."""
-        model = self.session.model
-        ladders = {
-            i: rows.ladders() for i, rows in self.rows.items() if rows.most_given_up < rows.count
-        }
-        known = [
-            Hinge(x.loss, x.level, each=False).expression() <= 0
-            for x in model.limits
-            if not x.chance
-        ]
-        for i, steps in ladders.items():
-            rows = self.rows[i]
-            if steps:
-                known.append(_certain(rows) + np.array([heights[-1] for _, heights in steps]) <= 0)
-            if rows.general.size and not rows.kept:
-                known.append(rows.general.table() <= 0)
-        self.constraints += known
-        constants = {}
-        if self._switched:
-            cut = [] if cost is None else [model.objective <= cost + 1e-6 * abs(cost) + 1e-9]
-            prover = BigM(self.session, list(self._switched.values()), [*known, *cut])
-            constants = {
-                i: self._chosen(prover.constants(rows), prover, i)
-                for i, rows in self._switched.items()
-            }
-        for i, rows in self.rows.items():
-            if rows.kept:
-                self._switch(i, ladders[i], constants.get(i, np.empty((rows.count, 0))))
+    @property
+    def has_outliers(self) -> bool:
+        return any(ladder.has_outliers for steps in self._ladders.values() for ladder in steps)
 
-    def _chosen(self, proven: Array, prover: BigM, position: int) -> Array:
+    def derive_constants(self, start: Outcome) -> None:
+        """Prove each M, for the decisions that cost no more than the start."""
+        if not self._switched:
+            return
+        draft = self._certain_part()
+        if start.found:
+            draft.require_cost_below(start.value + 1e-6 * start.size)
+        known = replace(self.session, program=draft.program())
+        units, width = typical_units(known), self.session.program.width
+        origin = None
+        if start.scaling is not None and start.scaling.origin is not None:
+            units[:width] = start.scaling.units[:width]
+            origin = np.append(start.scaling.origin[:width], np.zeros(len(units) - width))
+        prover = BigM(known, self._intervals, list(self._switched.values()), Scaling(units, origin))
+        self._constants = {i: self._chosen(prover, rows) for i, rows in self._switched.items()}
+
+    def _chosen(self, prover: BigM, rows: Rows) -> Array:
         """Return the constants to use: the proven ones, or the user's where that is smaller."""
-        if self.big_m is None:
+        proven = prover.constants(rows)
+        if self._big_m is None:
             if np.isposinf(proven).any():
                 open_terms = prover.open_terms()
                 cause = (
@@ -100,63 +99,83 @@ class Program:
                     f"{cause}. Add bounds as constraints, or pass big_m=."
                 )
             return proven
-        unit = self.session.model.limits[position].unit
-        if self.big_m < proven.max() * unit:
+        if self._big_m < proven.max():
             self.is_proven = False
             if np.isfinite(proven.max()):
                 warn(
-                    f"big_m={self.big_m:g} is smaller than the proven {proven.max() * unit:.6g}, "
+                    f"big_m={self._big_m:g} is smaller than the proven {proven.max():.6g}, "
                     "so it may cut off the optimum. Leave it out to use the proven values."
                 )
-        return np.minimum(proven, self.big_m / unit)
+        return np.minimum(proven, self._big_m)
 
-    def _switch(self, position: int, ladders: list[tuple[Array, Array]], most: Array) -> None:
+    def draft(self, *, tame: bool = False) -> Draft:
+        """Write the program. With `tame`, outliers in a ladder are lowered, which relaxes it."""
+        draft, self.switches = self._certain_part(), {}
+        for i, rows in self.rows.items():
+            if rows.kept:
+                ladders = [ladder.tamed() if tame else ladder for ladder in self._ladders[i]]
+                self._switch(draft, i, ladders, self._constants.get(i, np.empty((rows.count, 0))))
+        return draft
+
+    def _certain_part(self) -> Draft:
+        """Write what holds whichever scenarios are given up."""
+        draft, writer = self.session.draft(), self.session.rows
+        for limit in self.session.limits:
+            if not limit.chance:
+                whole = WorkingSet(limit, writer)
+                whole.fill()
+                whole.write(draft, cvar.formula)
+        for i, ladders in self._ladders.items():
+            rows = self.rows[i]
+            if ladders:
+                draft.require_nonneg(self._room(draft, rows, ladders))
+            if rows.general.size and not rows.kept:
+                draft.require_nonneg(-self._general(draft, rows))
+        return draft
+
+    def _general(self, draft: Draft, rows: Rows) -> Affine:
+        return self.session.rows.of(draft, rows.general, *all_pairs(rows.count, rows.general.size))
+
+    def _room(self, draft: Draft, rows: Rows, ladders: list[Ladder]) -> Affine:
+        """Return how far each row y(x) + h(ξ) ≤ 0 holds at the quantile of h."""
+        form = Form(rows.rhs.size, [t for t in rows.rhs.form.terms if t.source is not None])
+        y = self.session.rows.of(draft, replace(rows.rhs, form=form), *all_pairs(1, form.size))
+        return -y - np.array([ladder.heights[-1] for ladder in ladders])
+
+    def _switch(self, draft: Draft, position: int, ladders: list[Ladder], most: Array) -> None:
         rows = self.rows[position]
-        scenarios = np.unique(
-            np.concatenate([np.flatnonzero((most > 0).any(axis=1)), *(a for a, _ in ladders)])
-        )
-        switch: Any = None
+        loose = np.flatnonzero((most > 0).any(axis=1))
+        scenarios = np.unique(np.concatenate([loose, *(ladder.scenarios for ladder in ladders)]))
+        switches = Switches(scenarios, draft.binary_variables(len(scenarios)))
         if len(scenarios):
-            switch = Switches(scenarios, cp.Variable(len(scenarios), boolean=True, name="given_up"))
-            self.switches[position] = switch
-            self.constraints += [_budget(rows, switch), *_extended(rows, ladders, switch)]
+            self.switches[position] = switches
+            draft.require_nonneg(_budget_left(rows, switches))
+        if any(len(ladder.scenarios) for ladder in ladders):
+            _climb(draft, self._room(draft, rows, ladders), ladders, switches)
         if most.size:
-            scenario, row = all_pairs(*most.shape)
-            relief, free = cp.Constant(0.0), np.flatnonzero(most.ravel() > 0)
-            if len(free):
-                layout = (most.ravel()[free], (free, np.searchsorted(scenarios, scenario[free])))
-                relief = sparse.csr_array(layout, (most.size, len(scenarios))) @ switch.z
-            self.constraints.append(rows.general.expression(scenario, row) <= relief)
+            free = np.flatnonzero(most.ravel() > 0)
+            relief = switches.of(free // most.shape[1]) * most.ravel()[free]
+            draft.require_nonneg(relief.summed(free, most.size) - self._general(draft, rows))
 
 
-def _certain(rows: Rows) -> cp.Expression:
-    """Return y(x) of the right-hand-side rows y(x) + h(ξ) ≤ 0."""
-    form = Form(rows.rhs.size, [term for term in rows.rhs.form.terms if term.source is not None])
-    return form.expression(rows.rhs.scenarios.batch(slice(1)), *all_pairs(1, form.size))
-
-
-def _budget(rows: Rows, switch: Switches) -> cp.Constraint:
-    weights = rows.weights[switch.scenarios]
+def _budget_left(rows: Rows, switches: Switches) -> Affine:
+    weights = rows.weights[switches.scenarios]
     if np.ptp(rows.weights) == 0:
-        return cp.sum(switch.z) <= rows.most_given_up
-    return weights / weights.mean() @ switch.z <= tail.allowance(rows.level) / weights.mean()
+        return rows.most_given_up - np.ones(len(weights)) @ switches.z
+    return tail.allowance(rows.level) - weights @ switches.z
 
 
-def _extended(
-    rows: Rows, ladders: list[tuple[Array, Array]], switch: Switches
-) -> list[cp.Constraint]:
+def _climb(draft: Draft, room: Affine, ladders: list[Ladder], switches: Switches) -> None:
     """Write the formulation of Luedtke, Ahmed and Nemhauser (2010), which needs no big-M.
 
-    v steps down a row's sorted right-hand sides, as far as the scenarios above are given up.
+    A row climbs from its quantile by every step up to its highest scenario that is kept.
     """
-    row = np.repeat(np.arange(len(ladders)), [len(above) for above, _ in ladders])
-    if not len(row):
-        return []
-    v = cp.Variable(len(row), nonneg=True, name="step")
-    drops = np.concatenate([-np.diff(heights) for _, heights in ladders])
-    relief = sparse.csr_array((drops, (row, np.arange(len(row)))), (len(ladders), len(row))) @ v
-    owners = np.searchsorted(switch.scenarios, np.concatenate([above for above, _ in ladders]))
-    tops = np.array([heights[0] for _, heights in ladders])
-    later = np.flatnonzero(row[1:] == row[:-1]) + 1
-    ordered = [v[later] <= v[later - 1]] if len(later) else []
-    return [_certain(rows) + tops <= relief, v <= switch.z[owners], *ordered]
+    row = np.repeat(np.arange(len(ladders)), [len(ladder.scenarios) for ladder in ladders])
+    climbed = draft.variables(len(row), nonneg=True)
+    draft.require_nonneg(1.0 - climbed)
+    steps = np.concatenate([-np.diff(ladder.heights) for ladder in ladders])
+    draft.require_nonneg(room - (climbed * steps).summed(row, len(ladders)))
+    owners = np.concatenate([ladder.scenarios for ladder in ladders])
+    draft.require_nonneg(climbed + switches.of(owners) - 1.0)
+    lower = np.flatnonzero(row[1:] == row[:-1]) + 1
+    draft.require_nonneg(climbed[lower] - climbed[lower - 1])

@@ -1,6 +1,6 @@
 """A box around every decision that could be optimal."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -9,10 +9,11 @@ import numpy as np
 
 from cvxdcc._arguments import Array
 from cvxdcc.engine.polytope import Polytope
-from cvxdcc.engine.session import Session, relaxation
-from cvxdcc.engine.solvers import INFEASIBLE
+from cvxdcc.engine.program import Draft, Program
+from cvxdcc.engine.scaling import Scaling
+from cvxdcc.engine.session import Session
+from cvxdcc.engine.unknowns import Unknowns
 from cvxdcc.errors import SolveError
-from cvxdcc.losses.linear import Unknowns
 from cvxdcc.losses.loss import all_pairs
 from cvxdcc.methods.mip.rows import Rows
 
@@ -21,29 +22,25 @@ class OutOfTime(Exception):
     """The time limit passed while constants were being derived."""
 
 
-class Empty(Exception):
-    """No decision meets the constraints."""
-
-
 class Region:
-    """The values of the unknowns y under the model's constraints and further valid ones."""
+    """The values of the unknowns y over a session's program. An empty one has the sides −∞."""
 
-    def __init__(
-        self, session: Session, unknowns: Unknowns, known: Sequence[cp.Constraint]
-    ) -> None:
-        self._session, self.unknowns = session, unknowns
-        self._pieces = [unknowns.expression(), *session.model.constraints, *known]
+    def __init__(self, session: Session, unknowns: Unknowns, scaling: Scaling) -> None:
+        self._session, self.unknowns, self.scaling = session, unknowns, scaling
         self.polytope = self.new_polytope()
         # Sides 0 … n−1 are the upper bounds of y, and the rest those of −y.
         self._directions = np.vstack([np.eye(unknowns.size), -np.eye(unknowns.size)])
-        extent = self.polytope.maximum if self.polytope.is_exact else self._conic([])
-        self._sides = np.array([extent(direction) for direction in self._each(self._directions)])
-        if np.isneginf(self._sides).any():
-            raise Empty
+        self._is_linear = session.program.cones.is_linear
+        self._sides = np.array(
+            [self._side(direction) for direction in self._each(self._directions)]
+        )
 
     def new_polytope(self) -> Polytope:
-        pieces, _ = relaxation(self._pieces, self._session.model.variables)
-        return Polytope(pieces[0], pieces[1:])
+        return Polytope(self._session.program, self.scaling, self.unknowns.columns)
+
+    @property
+    def is_empty(self) -> bool:
+        return bool(np.isneginf(self._sides).any())
 
     @property
     def box(self) -> tuple[Array, Array]:
@@ -66,15 +63,33 @@ class Region:
         Of k + 1 disjoint sets of scenarios one must hold, if only k scenarios may be given up. So
         the loosest of the sets' bounds is valid.
         """
-        sides = np.flatnonzero(np.isinf(self._sides))
-        table = self.table(rows) if len(sides) and self.polytope.is_exact else None
+        sides = np.flatnonzero(np.isposinf(self._sides))
+        if self.is_empty or not len(sides):
+            return
+        table = self.table(rows) if self._is_linear else None
         if table is not None:
             self._sides[sides] = [self._peeled(side, rows, table) for side in sides.tolist()]
-        elif len(sides):
+        else:
             self._sides[sides] = self._bundled(sides, rows)
-        if np.isneginf(self._sides).any():
-            raise Empty
-        self.polytope.confine(*self.box)
+        if not self.is_empty:
+            self.polytope.confine(*self.box)
+
+    def close_by_far_bounds(self) -> None:
+        """Bound the sides that are still open by the bounds that the polytope leaves out."""
+        for side in self._each(np.flatnonzero(np.isposinf(self._sides))):
+            self._sides[side] = self._extent(self._session.program, self._directions[side])
+
+    def _side(self, direction: Array) -> float:
+        most = self.polytope.maximum(direction) if self._is_linear else -np.inf
+        return (
+            most
+            if most > -np.inf
+            else self._near(self._extent(self._session.program, direction), direction)
+        )
+
+    def _near(self, most: float, direction: Array) -> float:
+        """Leave a far side open for now, since the chance limit may close it much nearer."""
+        return np.inf if self.polytope.is_far(direction, most) else most
 
     def _peeled(self, side: int, rows: Rows, table: Array) -> float:
         """Take as each set the scenarios that bound this side, once the earlier sets are gone."""
@@ -85,38 +100,34 @@ class Region:
             bound = polytope.maximum(self._directions[side])
             if np.isinf(bound):  # an empty polytope does not say which scenarios empty it
                 return bound if bound > 0 else self._bundled(np.array([side]), rows)[0]
-            gone = numbers[polytope.duals(numbers).max(axis=1) > 1e-11].ravel()
-            polytope.set_upper(gone, np.full(len(gone), np.inf))
+            polytope.switch(numbers[polytope.duals(numbers).max(axis=1) > 0].ravel(), False)
         return bound
 
     def _bundled(self, sides: Array, rows: Rows) -> Array:
         """Deal the scenarios out into the sets, like cards."""
         loss, bounds = rows.general, np.full(len(sides), -np.inf)
         for first in range(rows.most_given_up + 1):
-            bundle = np.arange(first, loss.count, rows.most_given_up + 1)
+            bundle, draft = (
+                np.arange(first, loss.count, rows.most_given_up + 1),
+                self._session.draft(),
+            )
             position, entries = all_pairs(len(bundle), loss.size)
-            extent = self._conic([loss.expression(bundle[position], entries) <= 0])
+            draft.require_nonneg(-self._session.rows.of(draft, loss, bundle[position], entries))
+            program = draft.program()
             for i in self._each(np.flatnonzero(bounds < np.inf)):
-                bounds[i] = max(bounds[i], extent(self._directions[sides[i]]))
+                bounds[i] = max(bounds[i], self._extent(program, self._directions[sides[i]]))
         return bounds
 
-    def _conic(self, extra: list[cp.Constraint]) -> Callable[[Array], float]:
-        pieces, _ = relaxation([*self._pieces, *extra], self._session.model.variables)
-        weights = cp.Parameter(self.unknowns.size)
-        problem = cp.Problem(cp.Maximize(weights @ pieces[0]), pieces[1:])
-        solvers = replace(self._session.solvers, name=None, options={"ignore_dpp": False})
-
-        def extent(direction: Array) -> float:
-            weights.value = direction
-            try:
-                status = solvers.solve(problem).status
-            except SolveError:
-                return np.inf
-            if status == cp.OPTIMAL:
-                return float(problem.value + 1e-7 * (1 + abs(problem.value)))  # past its error
-            return -np.inf if status == INFEASIBLE[0] else np.inf
-
-        return extent
+    def _extent(self, program: Program, direction: Array) -> float:
+        """Return the most of direction·y, by a verified solve."""
+        program = Draft(program.relaxed()).program(cost=-(direction @ self.unknowns.vector()))
+        try:
+            found = replace(self._session.by_default_solver(), program=program).solve()
+        except SolveError:
+            return np.inf
+        if found.status == cp.OPTIMAL:
+            return -found.value + 1e-8 * found.size  # past its error
+        return -np.inf if found.status == cp.INFEASIBLE else np.inf
 
     def _each(self, items: Array | range) -> Iterator[Any]:
         for item in items:

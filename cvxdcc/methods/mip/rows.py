@@ -1,15 +1,37 @@
 """Sorting a chance limit's rows by what the exact program needs for them."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
 from cvxdcc.data import tail
+from cvxdcc.data.tables import typical
 from cvxdcc.engine.limit import Limit
 from cvxdcc.losses.form import Form, Term
 from cvxdcc.losses.nonlinear import Nonlinear, members
+
+_OUTLIER = 1e4  # times a ladder's ordinary heights
+
+
+@dataclass(frozen=True)
+class Ladder:
+    """A row's scenarios that may be given up, worst first, and their right-hand sides.
+
+    The heights have one more entry, the quantile, which the row must always cover.
+    """
+
+    scenarios: Array
+    heights: Array
+    ceiling: float  # a step above this would hide the others from a solver
+
+    @property
+    def has_outliers(self) -> bool:
+        return bool(self.heights[0] > self.ceiling)
+
+    def tamed(self) -> "Ladder":
+        return replace(self, heights=np.minimum(self.heights, self.ceiling))
 
 
 class Rows:
@@ -42,17 +64,17 @@ class Rows:
             return 0
         return self.most_given_up * self.rhs.size + self.count * self.general.size
 
-    def ladders(self) -> list[tuple[Array, Array]]:
-        """Return each rhs row's scenarios that may be given up, worst first, and their heights.
-
-        The heights have one more entry, the quantile, which the row must always cover.
-        """
+    def ladders(self) -> list[Ladder]:
+        """Return a ladder for each row of `rhs`."""
         offsets, ladders = replace(self.rhs, form=self.rhs.form.offset()), []
         for row in range(offsets.size):
             values = offsets.rows([row]).values()[:, 0]
             above, edge = tail.split(values, self.weights, self.level)
             above = above[values[above] > values[edge]]
-            ladders.append((above, values[np.append(above, edge)]))
+            ordinary = values[edge] - values[values <= values[edge], None]
+            size = typical(ordinary)[0] or abs(values[edge]) or np.inf
+            heights = values[np.append(above, edge)]
+            ladders.append(Ladder(above, heights, values[edge] + _OUTLIER * size))
         return ladders
 
 

@@ -1,7 +1,5 @@
-"""The refine method from end to end: CVaR, a walk from there, and the better of the two."""
+"""The refine method from end to end: CVaR, and a walk from there."""
 
-import copy
-import math
 from dataclasses import replace
 
 import cvxpy as cp
@@ -9,48 +7,50 @@ import numpy as np
 
 from cvxdcc._arguments import whole_number
 from cvxdcc.engine.limit import Limit
+from cvxdcc.engine.loss_rows import LossRows
+from cvxdcc.engine.model import Model
+from cvxdcc.engine.sampling import typical_units
 from cvxdcc.engine.session import Outcome, Session
-from cvxdcc.engine.solvers import INFEASIBLE, UNBOUNDED
+from cvxdcc.engine.solvers.choice import Solvers
+from cvxdcc.engine.solvers.messages import UNBOUNDED
 from cvxdcc.losses.form import Form, Shared
-from cvxdcc.methods import cvar
-from cvxdcc.methods.convex import solve_restricted
+from cvxdcc.methods.convex import solve_cvar
 from cvxdcc.methods.giving_up import solve_without
 from cvxdcc.methods.refine.walk import Walk
 
 _AIMS = 12
 
 
-def search(session: Session, *, swaps: int | None = None) -> Outcome:
+def search(model: Model, solvers: Solvers, *, swaps: int | None = None) -> Outcome:
     """Return a safe decision that is no worse than CVaR's, after at most `swaps` swaps."""
     swaps = None if swaps is None else whole_number(swaps, "swaps", least=0)
-    start = solve_restricted(session, cvar.restrict)
-    if start.status in (*UNBOUNDED, cp.USER_LIMIT) or not any(
-        x.chance for x in session.model.limits
-    ):
+    return refined(Session.of(model, solvers), swaps)
+
+
+def refined(session: Session, swaps: int | None) -> Outcome:
+    start = solve_cvar(session, [limit.as_cvar() for limit in session.limits])
+    if start.status in (*UNBOUNDED, cp.USER_LIMIT) or not any(x.chance for x in session.limits):
         return start
-    cvar_cost = session.model.cost() if start.found else math.inf
     limits = _in_like_units(session)
     walk = Walk(session, limits)
-    session.go_to(start.point)
-    walk.descend(from_cvar=start.value if start.found else None)
+    walk.descend(start)
     if swaps != 0:
         walk.start_boldly()
-    if not (walk.best or start.found or walk.is_unbounded or session.out_of_time):
-        if session.solve([], objective=cp.Constant(0)).status in INFEASIBLE:
+    if not (walk.best or start.found or walk.unbounded or session.out_of_time):
+        if session.solve(session.program.without_cost()).status == cp.INFEASIBLE:
             return Outcome(cp.INFEASIBLE, note="The ordinary constraints conflict.")
         _find_any(session, limits, walk)
-    if session.model.is_integer and swaps != 0:
+    if session.program.is_integer and swaps != 0:
         _aim_lower(session, limits, walk)
     walk.swap(swaps)
-    if walk.is_unbounded:
-        return Outcome(cp.UNBOUNDED, -math.inf)
+    if walk.unbounded is not None:
+        return walk.unbounded
     outcome = start
     if walk.best is not None:
-        session.go_to(walk.best.outcome.point)
-        last = solve_without(session, walk.best.given_up)  # by the user's solver, for the duals
-        outcome = last if last.found and last.status != cp.USER_LIMIT else walk.best.outcome
-        session.go_to(outcome.point)
-        if session.model.cost() > cvar_cost:
+        # By the user's solver, verified, and for the duals.
+        last = solve_without(session, walk.best.given_up, walk.best.point)
+        outcome = last if last.found or last.status != cp.USER_LIMIT else walk.best.outcome
+        if outcome.value > start.value:
             outcome = start
     if session.out_of_time:
         return replace(outcome, status=cp.USER_LIMIT)
@@ -61,13 +61,13 @@ def search(session: Session, *, swaps: int | None = None) -> Outcome:
 
 
 def _in_like_units(session: Session) -> list[Limit]:
-    """Divide each row by its spread at a fixed point, so that its units do not steer the search."""
-    variables = session.model.variables
-    session.go_to([1 + np.cos(np.arange(v.size)).reshape(v.shape) / 4 for v in variables])
+    """Divide each row by its spread at a typical point, so that no unit steers the search."""
+    units = typical_units(session)
+    point = session.point(units * (1 + np.cos(np.arange(len(units))) / 4), 1e-8 * units)
     limits = []
-    for limit in session.model.limits:
-        if limit.chance and limit.loss.size > 1:
-            size = 1e6 * limit.loss.tolerance()
+    for limit in session.limits:
+        if limit.chance:
+            size = 1e6 * point.evaluating(limit.loss).tolerance()
             limit = replace(limit, loss=limit.loss.scaled(1 / np.where(size > 0, size, 1.0)))
         limits.append(limit)
     return limits
@@ -75,12 +75,11 @@ def _in_like_units(session: Session) -> list[Limit]:
 
 def _find_any(session: Session, limits: list[Limit], walk: Walk) -> None:
     """Look for a first solution, by a walk that minimises the slack which the limits need."""
-    helper, least_slack = _slack_walk(session, limits, [], floor=0.0)
+    least_slack = _slack_walk(session, limits, floor=0.0)
     least_slack.descend()
     least_slack.swap(None)
     if least_slack.best is not None:
-        helper.go_to(least_slack.best.outcome.point)
-        walk.try_giving_up(least_slack.best.given_up)
+        walk.try_giving_up(least_slack.best.given_up, least_slack.best.point)
 
 
 def _aim_lower(session: Session, limits: list[Limit], walk: Walk) -> None:
@@ -92,29 +91,32 @@ def _aim_lower(session: Session, limits: list[Limit], walk: Walk) -> None:
         best = walk.best
         if best is None or session.out_of_time:
             return
-        target = best.cost - 1e-3 * 1.5**attempt * abs(best.cost)
-        cheaper = [session.model.objective <= target]
-        helper, least_slack = _slack_walk(session, limits, cheaper, floor=-1.0)
+        target = best.cost - 1e-3 * 1.5**attempt * best.outcome.size
+        least_slack = _slack_walk(session, limits, floor=-1.0, cost=target)
         least_slack.descend(shares=(0.5,), relax=False)
         if least_slack.best is not None:
-            helper.go_to(least_slack.best.outcome.point)
-            walk.try_giving_up(least_slack.best.given_up)
+            walk.try_giving_up(least_slack.best.given_up, least_slack.best.point)
         if walk.best is best:
             return
 
 
 def _slack_walk(
-    session: Session, limits: list[Limit], constraints: list[cp.Constraint], *, floor: float
-) -> tuple[Session, Walk]:
-    slack, model = cp.Variable(), copy.copy(session.model)
-    model.objective, model.variables = slack, [*model.variables, slack]
-    model.constraints = [*model.constraints, *constraints, slack >= floor]
-    loosened = [_less(limit, slack) if limit.chance else limit for limit in limits]
-    helper = replace(session.with_solvers(verbose=False), model=model)
-    return helper, Walk(helper, loosened, good_enough=1e-8)
+    session: Session, limits: list[Limit], *, floor: float, cost: float | None = None
+) -> Walk:
+    """Return a walk that minimises what must be taken off every row, at no more than `cost`."""
+    draft = session.draft()
+    slack, source = draft.variables(), Shared(cp.Variable())
+    draft.require_nonneg(slack - floor)
+    if cost is not None:
+        draft.require_cost_below(cost)
+    rows = LossRows(session.rows.columns | {source: slack.column})
+    helper = replace(
+        session.by_default_solver(verbose=False), program=draft.program(cost=slack), rows=rows
+    )
+    return Walk(helper, [_less(x, source) if x.chance else x for x in limits], good_enough=1e-8)
 
 
-def _less(limit: Limit, slack: cp.Variable) -> Limit:
+def _less(limit: Limit, slack: Shared) -> Limit:
     loss = limit.loss
-    everywhere = Form.of_source(Shared(slack)).taken(np.zeros(loss.size, dtype=int))
+    everywhere = Form.of_source(slack).taken(np.zeros(loss.size, dtype=int))
     return replace(limit, loss=replace(loss, form=Form.total([loss.form, everywhere.scaled(-1.0)])))

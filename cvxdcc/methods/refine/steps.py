@@ -1,15 +1,18 @@
 """One step of the search: a solve with some scenarios given up, and the prices it reveals."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import cvxpy as cp
 import numpy as np
 
 from cvxdcc._arguments import Array
 from cvxdcc.engine.limit import Limit
+from cvxdcc.engine.point import Point
 from cvxdcc.engine.rounds.loop import Rounds
 from cvxdcc.engine.session import Outcome, Session
 from cvxdcc.errors import SolveError
+from cvxdcc.methods import cvar
 from cvxdcc.methods.giving_up import without
 
 
@@ -42,28 +45,34 @@ class Step:
     def cost(self) -> float:
         return self.outcome.value
 
+    @property
+    def point(self) -> Point | None:
+        return self.outcome.point
+
 
 class Stepper:
-    """Takes steps through CVXPY, for any model."""
+    """Takes each step by rounds of verified solves, for any model."""
 
     def __init__(self, session: Session, limits: Sequence[Limit]) -> None:
         self.session, self.limits = session, limits
 
-    def solve_below(self, given_up: list[Array], cutoff: float) -> Step:
+    def solve_below(self, given_up: list[Array], start: Point, cutoff: float) -> Step:
         """Solve with the other scenarios holding. A cost above `cutoff` may count as infeasible."""
-        return self.solve(given_up)
+        return self.solve(given_up, start)
 
     def solve(
-        self, given_up: list[Array], *, hard: bool = True, warm: bool = True, relax: bool = False
+        self, given_up: list[Array], start: Point | None, *, hard: bool = True, relax: bool = False
     ) -> Step:
-        """Solve from the present x. The other scenarios hold if `hard`, else in CVaR's sense."""
+        """Solve from a point. The other scenarios hold if `hard`, else in CVaR's sense."""
+        session = self.session.relaxed() if relax else self.session
         rounds = Rounds(
-            self.session, without(self.limits, given_up, hard=hard), relax=relax, quiet=True
+            session, without(self.limits, given_up, hard=hard), cvar.formula, quiet=True
         )
         try:
-            outcome = rounds.solve(warm=warm)
+            outcome = rounds.solve(start)
         except SolveError:
-            return Step(given_up, Outcome("solver_error"), [])  # one step's failure ends nothing
-        outcome.prices = None  # they are for the rescaled rows
-        prices = [Prices.of(*s.binding(), s.limit.loss.size) for s in rounds.sets if outcome.found]
-        return Step(given_up, outcome, prices)
+            return Step(given_up, Outcome(cp.SOLVER_ERROR), [])  # one step's failure ends nothing
+        if not outcome.found:
+            return Step(given_up, outcome, [])
+        prices = [Prices.of(*s.binding(outcome.duals), s.limit.loss.size) for s in rounds.sets]
+        return Step(given_up, replace(outcome, prices=None, duals=None), prices)  # of rescaled rows

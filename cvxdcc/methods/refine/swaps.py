@@ -5,16 +5,18 @@ import numpy as np
 from cvxdcc._arguments import Array
 from cvxdcc.data import tail
 from cvxdcc.engine.limit import Limit
+from cvxdcc.engine.point import Point
+from cvxdcc.losses.loss import Loss
 from cvxdcc.methods.refine.steps import Prices
 
 _HUGE = 1e100  # for a loss outside its domain
 
 
 def to_release(
-    limit: Limit, given_up: Array, prices: Prices, count: int, rng: np.random.Generator
+    loss: Loss, given_up: Array, prices: Prices, count: int, rng: np.random.Generator
 ) -> Array:
     """Draw scenarios to give up as well: costly binding ones, then those next in line."""
-    worst = limit.loss.worst()[0]
+    worst = loss.worst()[0]
     worst[given_up] = -np.inf
     kept = len(worst) - len(given_up)
     near = tail.largest(worst, min(2 * count + len(prices.scenarios) + 4, kept))
@@ -34,13 +36,15 @@ def surplus(limit: Limit, given_up: Array) -> float:
     return max(float(weight - tail.allowance(limit.level.read())), 0.0)
 
 
-def readmitted(limit: Limit, given_up: Array, prices: Array, share: float, spared: Array) -> Array:
-    """Bring back a share of the surplus: the scenarios that cost least at the present x.
+def readmitted(
+    limit: Limit, point: Point, given_up: Array, prices: Array, share: float, spared: Array
+) -> Array:
+    """Bring back a share of the surplus: the scenarios that cost least at a point.
 
     Bringing one back raises each row to its loss there, at that row's price. Scenarios in
     `spared` come back last, unless they are free.
     """
-    loss, weights = limit.loss, limit.loss.scenarios.weights[given_up]
+    loss, weights = point.evaluating(limit.loss), limit.loss.scenarios.weights[given_up]
     kept = np.ones(loss.count, dtype=bool)
     kept[given_up] = False
     ceiling = np.full(loss.size, -_HUGE)

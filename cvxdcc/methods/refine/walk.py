@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from cvxdcc._arguments import Array
-from cvxdcc.engine.limit import Limit
-from cvxdcc.engine.session import Session
-from cvxdcc.engine.solvers import UNBOUNDED
+from cvxdcc.engine.limit import NO_SCENARIOS, Limit
+from cvxdcc.engine.point import Point
+from cvxdcc.engine.session import Outcome, Session
 from cvxdcc.losses.level import Level
 from cvxdcc.methods.refine.linear_steps import LinearStepper
 from cvxdcc.methods.refine.steps import Step, Stepper
@@ -30,41 +30,36 @@ class Walk:
         self._rng = np.random.default_rng(0)  # the same walk in every call
         self._first = -math.inf  # the cost at the start, against which gains are measured
         self.best: Step | None = None
-        self.is_unbounded = False
+        self.unbounded: Outcome | None = None  # a safe step that showed there is no optimum
 
     def descend(
-        self,
-        *,
-        from_cvar: float | None = None,
-        shares: Sequence[float] = _SHARES,
-        relax: bool = True,
+        self, cvar: Outcome | None = None, *, shares: Sequence[float] = _SHARES, relax: bool = True
     ) -> None:
         """Give up ever more of the worst scenarios, with CVaR on the rest at what is left of α′.
 
-        With `from_cvar`, the variables hold a CVaR solution of that cost. With `relax`, only the
-        last step keeps integer variables whole.
+        It starts from the `cvar` solution, if one is known. With `relax`, only the last step keeps
+        integer variables whole.
         """
-        relax = relax and self._session.model.is_integer
-        point = None if from_cvar is None else self._session.point()
-        if point is not None and relax:
-            self.try_giving_up(self._worst(1.0))
+        relax = relax and self._session.program.is_integer
+        point, first = (cvar.point, cvar.value) if cvar and cvar.found else (None, -math.inf)
+        if point is not None:  # so the walk never ends above it
+            self.try_near(point)
         if point is None or relax or any(x.chance and x.loss.size > 1 for x in self._limits):
-            step = self._stepper.solve(self._worst(0.0), hard=False, warm=False, relax=relax)
-            if step.outcome.found:
-                point, from_cvar = step.outcome.point, from_cvar if relax else step.cost
+            step = self._stepper.solve(self._none(), None, hard=False, relax=relax)
+            if step.point is not None:
+                point, first = step.point, first if relax else step.cost
         if point is None:
             return
-        self._session.go_to(point)
-        self._first = -math.inf if from_cvar is None else from_cvar
-        counts = [0] * len(self._limits)
+        self._first, counts = first, [0] * len(self._limits)
         for share in shares:
-            given_up, point = self._worst(share), self._session.point()
+            given_up = self._worst(point, share)
             if list(map(len, given_up)) != counts:
                 counts = list(map(len, given_up))
-                if not self._stepper.solve(given_up, hard=False, relax=relax).outcome.found:
-                    self._session.go_to(point)
+                following = self._stepper.solve(given_up, point, hard=False, relax=relax).point
+                if following is None:
                     break
-        self._keep(self._stepper.solve(self._worst(1.0)))
+                point = following
+        self.try_near(point)
 
     def start_boldly(self) -> None:
         """Choose the scenarios at the CVaR solutions of larger levels, which outliers pull less."""
@@ -73,27 +68,33 @@ class Walk:
                 x.as_cvar(Level(min(factor * x.level.read(), 0.9))) if x.chance else x
                 for x in self._limits
             ]
-            step = Stepper(self._session, bolder).solve(self._worst(0.0), hard=False, warm=False)
-            if step.outcome.found:
-                self.try_giving_up(self._worst(1.0))
+            step = Stepper(self._session, bolder).solve(self._none(), None, hard=False)
+            if step.point is not None:
+                self.try_near(step.point)
 
-    def _worst(self, share: float) -> list[Array]:
-        return [limit.worst_scenarios(share) for limit in self._limits]
+    def _none(self) -> list[Array]:
+        return [NO_SCENARIOS] * len(self._limits)
 
-    def try_giving_up(self, given_up: list[Array]) -> None:
-        self._keep(self._stepper.solve(given_up))
+    def _worst(self, point: Point, share: float) -> list[Array]:
+        return [limit.worst_scenarios(point, share) for limit in self._limits]
+
+    def try_near(self, point: Point) -> None:
+        """Try giving up the scenarios that fail most at a point."""
+        self.try_giving_up(self._worst(point, 1.0), point)
+
+    def try_giving_up(self, given_up: list[Array], start: Point | None) -> None:
+        self._keep(self._stepper.solve(given_up, start))
 
     def swap(self, tries: int | None) -> None:
         """Exchange given-up scenarios for binding ones, until that stops paying."""
         if self.best is None or tries == 0 or self._is_done():
             return
-        self._session.go_to(self.best.outcome.point)
-        linear = LinearStepper.if_possible(self._session, self._limits)
+        linear = LinearStepper.if_possible(self._session, self._limits, self.best.outcome)
         numbers = sum(x.loss.count * (x.loss.scenarios.width + x.loss.size) for x in self._limits)
         affordable = max(int(2.5e7 / numbers), 30)
         if linear is not None:  # it keeps any integer variables where they are
             self._swap(linear, tries or min(affordable, _LINEAR_SWAPS))
-        if self._session.model.is_integer:
+        if self._session.program.is_integer:
             self._swap(self._stepper, min(tries or affordable, _INTEGER_SWAPS))
         elif linear is None:
             self._swap(self._stepper, tries or min(affordable, _CONVEX_SWAPS))
@@ -115,47 +116,47 @@ class Walk:
 
     def _is_done(self) -> bool:
         reached = self.best is not None and self.best.cost <= self._good_enough
-        return reached or self.is_unbounded or self._session.out_of_time
+        return reached or self.unbounded is not None or self._session.out_of_time
 
     def _exchange(self, stepper: Stepper, start: Step, allowed: float) -> Step | None:
         """Give up too many scenarios, then bring the cheapest back, solving in between."""
-        self._session.go_to(start.outcome.point)
-        given_up, spared = list(start.given_up), {}
+        point, given_up, spared = start.point, list(start.given_up), {}
+        assert point is not None
         chance = [i for i, limit in enumerate(self._limits) if limit.chance]
         chance = [i for i in chance if len(given_up[i]) < self._limits[i].loss.count]
         if not chance:
             return None
         for i in chance if self._rng.random() < 0.5 else [self._rng.choice(chance)]:
             count = int((len(given_up[i]) + 3) ** self._rng.random())
-            extra = to_release(self._limits[i], given_up[i], start.prices[i], count, self._rng)
+            loss = point.evaluating(self._limits[i].loss)
+            extra = to_release(loss, given_up[i], start.prices[i], count, self._rng)
             # Scenarios that fail by far would never be the cheapest, so some come back by lot.
             by_lot = self._rng.integers(len(extra) + 1) if self._rng.random() < 0.4 else 0
             given_up[i] = np.append(self._rng.permutation(given_up[i])[by_lot:], extra)
             spared[i] = extra[: int(self._rng.random() < 0.5)]
         while True:
-            point, step = self._session.point(), stepper.solve_below(list(given_up), allowed)
+            step = stepper.solve_below(list(given_up), point, allowed)
             if not any(surplus(self._limits[i], given_up[i]) for i in spared):
-                self.is_unbounded |= step.outcome.status in UNBOUNDED
-                return step if step.outcome.found and step.cost < allowed else None
-            if not step.outcome.found:
-                self._session.go_to(point)
+                return step if step.cost < allowed and (step.point or step.outcome.escape) else None
+            point = step.point or point
             if step.cost >= allowed:
                 return None  # bringing scenarios back only raises the cost
             for i in spared:
                 share = 0.6 if step.outcome.found else 1.0
                 prices = start.prices[i].rows
-                given_up[i] = readmitted(self._limits[i], given_up[i], prices, share, spared[i])
+                given_up[i] = readmitted(
+                    self._limits[i], point, given_up[i], prices, share, spared[i]
+                )
             if all(set(given_up[i]) == set(start.given_up[i]) for i in spared):
                 return None
 
     def _keep(self, step: Step) -> None:
         """Take note of a safe step, if it is the best so far."""
-        self.is_unbounded |= step.outcome.status in UNBOUNDED
-        if step.outcome.found and (
-            self.best is None or step.cost < self.best.cost - 1e-8 * abs(step.cost)
-        ):
+        if step.outcome.escape is not None:
+            self.unbounded = step.outcome
+        gain = math.inf if self.best is None else self.best.cost - step.cost
+        if step.outcome.found and gain > 1e-8 * step.outcome.size:
             self.best = step
             self._session.say(
-                f"refine: {sum(map(len, step.given_up)):,} scenarios given up, "
-                f"objective {self._session.as_objective(step.cost):.9g}"
+                f"refine: {sum(map(len, step.given_up)):,} scenarios given up", step.cost
             )

@@ -1,0 +1,69 @@
+"""Every use of CVXPY beyond its top-level names.
+
+`tests/test_cvxpy_contract.py` checks each assumption made here.
+"""
+
+from cvxpy.constraints import Inequality
+from cvxpy.problems.problem import SolverStats
+
+from cvxdcc._cvxpy.matrices import Matrices, solve_quietly, to_matrices
+from cvxdcc._cvxpy.stand_ins import OnDemand, Tripwire, unbounded
+from cvxdcc._cvxpy.state import duals, publish, restoring, store, store_duals
+from cvxdcc._cvxpy.trees import (
+    analyse,
+    applied,
+    arguments,
+    bottom_up,
+    curves,
+    dense,
+    domain,
+    excess,
+    is_entrywise,
+    is_equality,
+    is_homogeneous,
+    is_integer,
+    kind,
+    numeric,
+    rewrite,
+    setting,
+    shaped_like,
+    signed_like,
+    slopes,
+    walk,
+)
+
+__all__ = [
+    "Inequality",
+    "Matrices",
+    "OnDemand",
+    "SolverStats",
+    "Tripwire",
+    "analyse",
+    "applied",
+    "arguments",
+    "bottom_up",
+    "curves",
+    "dense",
+    "domain",
+    "duals",
+    "excess",
+    "is_entrywise",
+    "is_equality",
+    "is_homogeneous",
+    "is_integer",
+    "kind",
+    "numeric",
+    "publish",
+    "restoring",
+    "rewrite",
+    "setting",
+    "shaped_like",
+    "signed_like",
+    "slopes",
+    "solve_quietly",
+    "store",
+    "store_duals",
+    "to_matrices",
+    "unbounded",
+    "walk",
+]

@@ -1,0 +1,78 @@
+"""Nodes of our own that stand in CVXPY's trees and lists."""
+
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+from cvxpy.atoms.affine.wraps import Wrap
+
+
+def unbounded(expression: cp.Expression) -> cp.Expression:
+    """Return the same expression with no known bounds.
+
+    CVXPY bounds the arguments of `max` and `abs` for HiGHS and SCIP. On a free variable that
+    multiplies 0 by infinity, which warns.
+    """
+    return Wrap(expression)
+
+
+class OnDemand(Wrap):
+    """Stands for a large expression, which is built only when CVXPY is about to compile it.
+
+    Until then the argument is a sketch with the same variables, parameters and atoms, which
+    answers all of CVXPY's questions about structure. Every compilation first asks for the
+    constants. It then copies each node, and the copy of this one is the plain expression.
+    """
+
+    _is_complete = False
+
+    def _full(self) -> cp.Expression:
+        raise NotImplementedError
+
+    def _complete(self) -> None:
+        if not self._is_complete:
+            self.args, self._is_complete = [self._full()], True
+
+    def constants(self) -> list[cp.Constant]:
+        self._complete()
+        return list(super().constants())
+
+    def is_quasiconvex(self) -> bool:
+        self._complete()  # solve(qcp=True) copies the tree before it asks for the constants
+        return bool(super().is_quasiconvex())
+
+    def tree_copy(self, id_objects: Any = None) -> cp.Expression:
+        self._complete()
+        return super().tree_copy(id_objects)
+
+    @property
+    def grad(self) -> Any:
+        self._complete()
+        return self.args[0].grad
+
+    def copy(self, args: Any = None, id_objects: Any = None) -> cp.Expression:
+        if args is not None and not self._is_complete:
+            raise cp.SolverError(
+                f"CVXPY copied {self} before it was built. Apply this to dcc.transform(problem)."
+            )
+        return self if args is None else args[0]
+
+
+class Tripwire(cp.Parameter):
+    """Listed before a parameter that can never have a value, to explain that in its own words.
+
+    `Problem.solve` asks for the name of the first parameter without a value. Nothing else does,
+    since this one stands in no tree.
+    """
+
+    def __init__(self, label: str, error: Callable[[str], Exception]) -> None:
+        super().__init__(name=label)
+        self._label, self._error = label, error
+
+    def name(self) -> str:
+        raise self._error(self._label)
+
+    def __repr__(self) -> str:
+        return f"Tripwire({self._label})"
+
+    __str__ = __repr__

@@ -1,0 +1,198 @@
+"""Reading, evaluating and copying expression trees. Nothing here recurses, so depth is no limit."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.affine.wraps import Wrap, nonneg_wrap, nonpos_wrap
+from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.elementwise.elementwise import Elementwise
+from cvxpy.constraints import Equality, Inequality
+from scipy import sparse
+
+from cvxdcc._arguments import Array
+from cvxdcc._cvxpy.stand_ins import OnDemand
+
+# Atoms are told by class name, so that one which a CVXPY release lacks is no import error.
+_KINDS = {
+    "select": "index special_index transpose reshape Promote broadcast_to Hstack Vstack "
+    "Concatenate diag_vec diag_mat upper_tri conj real",
+    "negate": "NegExpression",
+    "sum": "Sum",
+    "linear": "cumsum Trace kron conv convolve",
+    "abs": "abs",
+    "maximum": "maximum",
+    "minimum": "minimum",
+    "max": "max",
+    "min": "min",
+    "power": "Power PowerApprox",
+    "pnorm": "Pnorm PnormApprox",
+    "norm1": "norm1",
+    "norm_inf": "norm_inf",
+    "log_sum_exp": "log_sum_exp",
+    "prod": "Prod",
+    "sum_largest": "sum_largest",
+    "quad_over_lin": "quad_over_lin",
+    "quad_form": "QuadForm",
+    "cummax": "cummax",
+    "cumprod": "cumprod",
+}
+_KIND_OF = {name: kind for kind, names in _KINDS.items() for name in names.split()}
+_HOMOGENEOUS = {"abs", "maximum", "minimum", "max", "min", "cummax", "sum_largest"}
+_HOMOGENEOUS |= {"pnorm", "norm1", "norm_inf", "select", "negate", "sum", "add"}
+
+
+def kind(node: cp.Expression) -> str:
+    """Name the rule that an atom follows; "other" if it has none."""
+    for base, name in (
+        (cp.multiply, "multiply"),  # before its base class, which is the matrix product
+        (MulExpression, "matmul"),
+        (DivExpression, "divide"),
+        (AddExpression, "add"),
+    ):
+        if isinstance(node, base):
+            return name
+    if not type(node).__module__.startswith("cvxpy."):
+        return "other"
+    return "select" if isinstance(node, Wrap) else _KIND_OF.get(type(node).__name__, "other")
+
+
+def is_entrywise(node: cp.Expression) -> bool:
+    return isinstance(node, Elementwise)
+
+
+def is_homogeneous(node: cp.Expression) -> bool:
+    """Tell whether scaling all arguments by s > 0 scales the atom by s."""
+    return kind(node) in _HOMOGENEOUS or (kind(node) == "linear" and len(node.args) == 1)
+
+
+def setting(node: cp.Expression, name: str) -> Any:
+    """Return an atom's `axis`, `p` or `k`; None where an older release has no such setting."""
+    return getattr(node, name, None)
+
+
+def arguments(node: Any) -> list[Any]:
+    """Return what an atom or a constraint is applied to; nothing for a leaf or a stand-in."""
+    is_sealed = isinstance(node, OnDemand) or any(isinstance(a, cp.Problem) for a in node.args[:1])
+    return [] if is_sealed else node.args
+
+
+def curves(node: cp.Expression) -> tuple[bool, bool]:
+    """Tell whether the atom by itself is convex, and whether it is concave."""
+    return node.is_atom_convex(), node.is_atom_concave()
+
+
+def slopes(node: cp.Expression, position: int) -> tuple[bool, bool]:
+    """Tell whether the atom rises, and whether it falls, with one argument."""
+    return node.is_incr(position), node.is_decr(position)
+
+
+def numeric(node: cp.Expression, values: Sequence[Array]) -> Array:
+    """Apply an atom to NumPy arrays."""
+    return dense(node.numeric(list(values)))
+
+
+def domain(node: cp.Expression) -> dict[int, str]:
+    """Tell which arguments of an atom must be "nonneg", and which "semidefinite"."""
+    needs = {}
+    for constraint in node._domain() if isinstance(node, Atom) else ():
+        for position, arg in enumerate(arguments(node)):
+            if isinstance(constraint, cp.PSD) and any(n is arg for n in walk(constraint)):
+                needs[position] = "semidefinite"
+            elif isinstance(constraint, Inequality) and constraint.args[1] is arg:
+                needs[position] = "nonneg"
+    return needs
+
+
+def dense(value: Any) -> Array:
+    return np.asarray(value.toarray() if sparse.issparse(value) else value, dtype=float)
+
+
+def applied(node: Any, args: Sequence[Any]) -> Any:
+    """Return the same atom or constraint on other arguments. A constraint keeps its id."""
+    if isinstance(node, cp.transforms.indicator):  # its own copy spreads the list out
+        return type(node)(list(args), node.err_tol)
+    return node.copy(list(args))
+
+
+def bottom_up(root: Any, below: Callable[[Any], Sequence[Any]] = arguments) -> Iterator[Any]:
+    """Yield each distinct node after all that are below it."""
+    seen, stack = {id(root)}, [(root, iter(below(root)))]
+    while stack:
+        for child in stack[-1][1]:
+            if id(child) not in seen:
+                seen.add(id(child))
+                stack.append((child, iter(below(child))))
+                break
+        else:
+            yield stack.pop()[0]
+
+
+def rewrite(root: Any, rule: Callable[[Any], Any], done: dict[int, Any] | None = None) -> Any:
+    """Return a tree in which each node for which `rule` returns something is replaced by that.
+
+    Only the nodes above a replaced one are copied.
+    """
+    # Each entry holds the old node too, which keeps its id from being used again.
+    known: dict[int, Any] = {} if done is None else done
+
+    def below(node: Any) -> list[Any]:
+        if id(node) not in known and (new := rule(node)) is not None:
+            known[id(node)] = (node, new)
+        return [] if id(node) in known else arguments(node)
+
+    for node in bottom_up(root, below):
+        if id(node) not in known:
+            args = [known[id(arg)][1] for arg in arguments(node)]
+            changed = any(a is not b for a, b in zip(args, arguments(node), strict=True))
+            known[id(node)] = (node, shaped_like(applied(node, args), node) if changed else node)
+    return known[id(root)][1]
+
+
+def shaped_like(new: Any, old: Any) -> Any:
+    """Restore the shape of a copied atom, since norm1 and norm_inf forget `keepdims`."""
+    forgot = isinstance(old, Atom) and new.shape != old.shape
+    return cp.reshape(new, old.shape, order="F") if forgot else new
+
+
+def walk(root: Any) -> Iterator[Any]:
+    """Yield a node and each distinct one below it, parents first."""
+    seen, stack = set(), [root]
+    while stack:
+        node = stack.pop()
+        if id(node) not in seen:
+            seen.add(id(node))
+            yield node
+            stack += arguments(node)[::-1]
+
+
+def analyse(root: cp.Expression) -> None:
+    """Have CVXPY work out signs and curvatures from the leaves up. It keeps each node's answer."""
+    for node in bottom_up(root):
+        if isinstance(node, cp.Expression):
+            node.is_nonneg(), node.is_nonpos(), node.is_convex(), node.is_concave()
+
+
+def signed_like(new: cp.Expression, old: cp.Expression) -> cp.Expression:
+    """Give `new` the sign that DCP knows for `old`."""
+    if old.is_nonneg() and not new.is_nonneg():
+        return nonneg_wrap(new)
+    return nonpos_wrap(new) if old.is_nonpos() and not new.is_nonpos() else new
+
+
+def excess(constraint: Any) -> cp.Expression | None:
+    """Return what is at most 0 when an inequality holds; None for anything else."""
+    if isinstance(constraint, Inequality):
+        return constraint.expr
+    return -constraint.expr if type(constraint) is cp.NonNeg else None
+
+
+def is_equality(constraint: Any) -> bool:
+    return isinstance(constraint, Equality | cp.Zero)
+
+
+def is_integer(variable: cp.Variable) -> bool:
+    return bool(variable.attributes["boolean"] or variable.attributes["integer"])

@@ -1,0 +1,176 @@
+"""Solving a program without integers: scale, solve, verify, and scale again by the answer."""
+
+import math
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdcc._arguments import Array
+from cvxdcc.engine.answer import Answer
+from cvxdcc.engine.program import Program
+from cvxdcc.engine.residuals import FEASIBLE, OPTIMAL, Residuals
+from cvxdcc.engine.scaling import Scaled, Scaling
+from cvxdcc.engine.solvers.choice import Run, Solvers
+from cvxdcc.engine.solvers.messages import INFEASIBLE, UNBOUNDED, UNDECIDED, Reply
+from cvxdcc.engine.units import guess_units
+
+_ATTEMPTS = 7
+_WIDER = 1e4
+_ROUGH = 1e3  # times the tolerances
+_UNPROVEN = 1e6  # the doubt in a status without a point
+
+
+def solve_continuous(program: Program, solvers: Solvers, start: Scaling | None = None) -> Answer:
+    if not program.width:
+        x = np.empty(0)
+        if program.cones.violation(program.b, np.abs(program.b)) > FEASIBLE:
+            return Answer(cp.INFEASIBLE)
+        return Answer(cp.OPTIMAL, program.offset, x, 0 * program.b, scaling=Scaling(x), noise=x)
+    first = start or Scaling(guess_units(program))
+    return solvers.first_verified(
+        program, lambda run: _Attempts(program, solvers, run).from_(first)
+    )
+
+
+def find_ray(program: Program, solvers: Solvers) -> Array | None:
+    """Return a direction in which the cost falls without end, if one can be verified."""
+    if not program.c.any():
+        return None
+    answer = solve_continuous(program.rays(), solvers.by_default(simplex_first=True))
+    if answer.status != cp.OPTIMAL or answer.x is None:
+        return None
+    return np.where(np.abs(answer.x) > answer.noise, answer.x, 0.0)
+
+
+def along(ray: Array, feasible: Answer) -> Answer:
+    """Return the verdict on a program that has a ray, given the search for any point of it."""
+    if feasible.x is None:
+        return feasible
+    status = cp.UNBOUNDED if feasible.status == cp.OPTIMAL else cp.UNBOUNDED_INACCURATE
+    return replace(feasible, status=status, value=-math.inf, y=None, ray=ray, bound=None)
+
+
+class _Attempts:
+    """One solver's attempts at one program, each in units learnt from the last."""
+
+    def __init__(self, program: Program, solvers: Solvers, run: Run) -> None:
+        self._program, self._solvers, self._run = program, solvers, run
+        self._bounds = program.bounds()[:2]
+        self._best: Answer | None = None
+        self._is_feasible = False  # some attempt found a feasible point
+        self._stake = 0.0  # the least stake, as first seen in good units
+
+    def from_(self, scaling: Scaling) -> Answer:
+        claims: list[Reply] = []
+        points = 0
+        for _ in range(_ATTEMPTS):
+            scaled = Scaled(self._program, scaling)
+            reply = self._run(scaled.program)
+            if reply.status == cp.USER_LIMIT:
+                is_good = self._best is not None and not self._best.doubt
+                return (
+                    self._best
+                    if self._best and is_good
+                    else Answer(cp.USER_LIMIT, stats=reply.stats)
+                )
+            if reply.x is not None:
+                points += 1
+                better = self._judge(scaled, scaling, reply, may_zoom=points > 1)
+                if better is None:
+                    break
+                scaling = better
+                continue
+            if self._best is not None and not self._best.doubt:
+                break
+            earlier = [claim.status for claim in claims]
+            claims.append(reply)
+            if reply.status in (*UNBOUNDED, UNDECIDED):
+                is_first = not set(earlier) & {*UNBOUNDED, UNDECIDED}
+                ray = find_ray(self._program, self._solvers) if is_first else None
+                if ray is not None:
+                    helper = self._solvers.by_default()
+                    feasible = solve_continuous(self._program.without_cost(), helper)
+                    return replace(along(ray, feasible), stats=reply.stats)
+                if scaled.nearest_left_out:
+                    scaling = scaling.widened(scaled.nearest_left_out)
+                    continue
+                if reply.status == UNDECIDED:  # and it has no ray
+                    claims[-1] = reply = replace(reply, status=cp.INFEASIBLE)
+            # In units that are too small a far solution looks like none, so ask twice.
+            if reply.status in INFEASIBLE and (self._solvers.rough or set(earlier) & {*INFEASIBLE}):
+                if cp.INFEASIBLE in (reply.status, *earlier) and not self._is_feasible:
+                    return Answer(cp.INFEASIBLE, stats=reply.stats)
+                break
+            if len(claims) > 2:
+                break
+            scaling = scaling.widened(_WIDER)
+        return self._unverified(claims) if self._best is None else self._best
+
+    def _judge(
+        self, scaled: Scaled, scaling: Scaling, reply: Reply, *, may_zoom: bool
+    ) -> Scaling | None:
+        """Take note of a point. Return units in which to try again, unless it is good enough."""
+        program = self._program
+        assert reply.x is not None
+        x = np.clip(scaled.point(reply.x), *self._bounds)
+        if not (program.c.any() or program.P is not None):
+            y = np.zeros(len(program.b))
+        elif reply.y is None or not np.isfinite(reply.y).all():
+            y = self._borrowed_duals()
+        else:
+            y = scaled.duals(reply.y)
+            y[program.cones.nonneg & (y < 0)] = 0.0
+        found = Residuals(program, x, y, scaling.units)
+        self._is_feasible |= found.violation <= FEASIBLE
+        if found.is_settled and not self._stake:
+            self._stake = found.least_stake
+        # A cost near 0 is pursued down to rounding, but passes at a solver's accuracy.
+        sizes = np.maximum(found.cost_size, np.array([1e-8, 1e-2]) * self._stake)
+        aim, gap = found.gap / np.where(sizes > 0, sizes, 1.0)
+        size = found.yardstick(self._stake)
+        error = max(found.violation / FEASIBLE, gap / OPTIMAL) / (
+            _ROUGH if self._solvers.rough else 1
+        )
+        answer = Answer(
+            cp.OPTIMAL,
+            program.cost(x),
+            x,
+            y,
+            size=size,
+            scaling=found.zoomed(size),
+            noise=1e-8 * scaling.units,
+            stats=reply.stats,
+        )
+        if error > 1:
+            note = (
+                f"The solver's answer could not be verified: its relative residuals are "
+                f"{found.violation:.1g} in the constraints and {gap:.1g} in the objective."
+            )
+            answer = replace(
+                answer, status=cp.OPTIMAL_INACCURATE, doubt=min(error, _UNPROVEN / 2), note=note
+            )
+        had_passed = self._best is not None and not self._best.doubt
+        if self._best is None or answer.doubt <= self._best.doubt:
+            self._best = answer
+        is_sharp = aim <= OPTIMAL and not found.unseen.any()
+        if had_passed or (error <= 1 and (is_sharp or self._solvers.rough)):
+            return None
+        if found.is_settled or (may_zoom and found.violation <= FEASIBLE):
+            return found.zoomed(100 * found.gap)
+        return found.rescaled()
+
+    def _borrowed_duals(self) -> Array:
+        """Return duals for a solver that gives none. Any optimal ones certify any optimum."""
+        y = None
+        if self._solvers.name is not None:
+            y = solve_continuous(self._program, self._solvers.by_default()).y
+        return np.zeros(len(self._program.b)) if y is None else y
+
+    def _unverified(self, claims: list[Reply]) -> Answer:
+        for claim in claims:
+            for statuses, value in ((INFEASIBLE, math.inf), (UNBOUNDED, -math.inf)):
+                if claim.status in statuses:
+                    note = f"The solver took the program for {statuses[0]}, without a proof."
+                    return Answer(statuses[1], value, doubt=_UNPROVEN, note=note, stats=claim.stats)
+        raise cp.SolverError("It stopped without an answer.")

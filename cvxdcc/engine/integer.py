@@ -1,0 +1,125 @@
+"""Solving a mixed-integer program, and verifying the answer with its integers fixed.
+
+Duals cannot certify a search. What can be checked is that its point holds with whole integers, at
+the cost that the solver claimed, and that its tolerances were small beside that cost.
+"""
+
+import math
+import time
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdcc._arguments import Array
+from cvxdcc.engine.answer import Answer
+from cvxdcc.engine.continuous import along, find_ray, solve_continuous
+from cvxdcc.engine.program import Program
+from cvxdcc.engine.residuals import FEASIBLE, Residuals
+from cvxdcc.engine.scaling import Scaled, Scaling
+from cvxdcc.engine.solvers.choice import Run, Solvers
+from cvxdcc.engine.solvers.messages import INFEASIBLE, UNBOUNDED, UNDECIDED
+from cvxdcc.engine.units import guess_units
+
+AGREEMENT = 1e-5  # between a solver's cost and the verified one, beyond which something leaked
+_ATTEMPTS = 4
+_GRACE = 1.0  # seconds to verify a point that was found at the time limit
+
+
+def solve_program(program: Program, solvers: Solvers, cutoff: float | None = None) -> Answer:
+    """Solve any program. With a `cutoff`, "infeasible" may mean that nothing is cheaper."""
+    if not program.is_integer:
+        return solve_continuous(program, solvers)
+    return solvers.first_verified(program, lambda run: _search(program, solvers, run, cutoff))
+
+
+def _search(program: Program, solvers: Solvers, run: Run, cutoff: float | None) -> Answer:
+    scaling, leaked, doubted = Scaling(guess_units(program)), False, False
+    best = _unproven(cp.INFEASIBLE_INACCURATE, "The solver found no decision, and proved nothing.")
+    for attempt in range(_ATTEMPTS):
+        scaled = Scaled(program, scaling)
+        below = None if cutoff is None else scaled.scaled_cost(cutoff)
+        reply = run(scaled.program, cutoff=below, strict=leaked)
+        bound = None if reply.bound is None else scaled.cost(reply.bound)
+        if reply.x is not None:
+            x = scaled.point(reply.x)
+            claimed = program.cost(x)
+            answer, better = _with_whole_integers(program, x, scaled, scaling, solvers)
+            answer = replace(answer, bound=bound, stats=reply.stats)
+            is_sound = answer.status == cp.OPTIMAL
+            if reply.status == cp.USER_LIMIT:
+                kept = answer if is_sound else best
+                return replace(kept, status=cp.USER_LIMIT, bound=bound, doubt=0.0, note="")
+            slack = AGREEMENT * answer.size
+            agrees = is_sound and answer.value <= claimed + slack
+            if (
+                agrees
+                and (better is None or attempt)
+                and (bound or -math.inf) <= answer.value + slack
+            ):
+                if reply.status == cp.OPTIMAL:
+                    return answer
+                return _doubted(answer, "The solver did not prove that its decision is the best.")
+            note = "The solver's answer rests on its tolerances. Bound the variables tightly."
+            if best.x is None or (is_sound and answer.value <= best.value):
+                best = _doubted(answer if is_sound else replace(answer, value=math.inf), note)
+            if leaked and better is None:
+                break
+            scaling, leaked = better or scaling, leaked or better is None
+        elif reply.status == cp.USER_LIMIT:
+            return Answer(cp.USER_LIMIT, bound=bound, stats=reply.stats)
+        elif reply.status == cp.INFEASIBLE and cutoff is not None and best.x is None:
+            return Answer(cp.INFEASIBLE, stats=reply.stats)
+        else:
+            # The relaxation can be verified, and tells the units for a second opinion.
+            ray = None if reply.status in INFEASIBLE else find_ray(program, solvers)
+            if ray is not None:
+                return along(ray, _search(program.without_cost(), solvers, run, None))
+            relaxed = solve_continuous(program.relaxed(), solvers.by_default())
+            if relaxed.status in (cp.INFEASIBLE, cp.USER_LIMIT):
+                return replace(relaxed, stats=reply.stats)
+            if doubted or relaxed.scaling is None:
+                if reply.status in (cp.INFEASIBLE, UNDECIDED) and best.value == math.inf:
+                    return Answer(cp.INFEASIBLE, stats=reply.stats)
+                if reply.status == cp.SOLVER_ERROR and best.x is None:
+                    raise cp.SolverError("It stopped without an answer.")
+                break
+            doubted, wider = True, scaled.nearest_left_out if reply.status in UNBOUNDED else None
+            units = np.maximum(relaxed.scaling.units, np.abs(relaxed.x))  # type: ignore[arg-type]
+            scaling = Scaling(np.maximum(units, scaling.units * (wider or 1e-3)))
+            scaling = replace(scaling, units=np.maximum(scaling.units, program.integer))
+    return best
+
+
+def _with_whole_integers(
+    program: Program, x: Array, scaled: Scaled, scaling: Scaling, solvers: Solvers
+) -> tuple[Answer, Scaling | None]:
+    """Solve for the other columns. Also return better units, if the search's were too coarse."""
+    free, x = ~program.integer, np.where(program.integer, np.round(x) + 0.0, x)
+    deadline = max(solvers.deadline, time.perf_counter() + _GRACE)
+    helper = solvers.by_default(simplex_first=True, deadline=deadline)
+    rest, y, noise = Answer(cp.OPTIMAL), None, 1e-8 * scaling.units
+    if free.any():
+        rest = solve_continuous(program.with_integers_at(x), helper)
+        if rest.status == cp.OPTIMAL:
+            x[free], noise[free], y = rest.x, rest.noise, rest.y
+    found = Residuals(program, x, y, scaling.units)
+    size = found.yardstick(found.least_stake)
+    zoomed = found.zoomed(size)
+    units = np.where(free, zoomed.units, np.maximum(scaling.units, np.abs(x)))
+    near = Scaling(units, np.where(free & (np.abs(x) > 1e3 * units), x, 0.0), size / 100 or None)
+    is_sound = rest.status == cp.OPTIMAL and found.violation <= FEASIBLE
+    status = cp.OPTIMAL if is_sound else cp.OPTIMAL_INACCURATE
+    answer = Answer(status, program.cost(x), x, y, size=size, scaling=near, noise=noise)
+    step = max(found.largest_stake(np.where(free, scaled.factors, 0.0)), 10 * scaled.cost_unit)
+    is_coarse = bool(size) and step > 1e3 * size
+    is_off = not is_sound and np.abs(np.log10(units / scaling.units)).max() > 3
+    return answer, near if is_coarse or is_off else None
+
+
+def _doubted(answer: Answer, note: str) -> Answer:
+    return replace(answer, status=cp.OPTIMAL_INACCURATE, doubt=1.0, note=note)
+
+
+def _unproven(status: str, note: str) -> Answer:
+    return Answer(status, doubt=1.0, note=note)

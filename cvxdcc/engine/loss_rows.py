@@ -1,0 +1,105 @@
+"""Writing a loss, in chosen scenarios, as rows of a program."""
+
+from dataclasses import dataclass, field, replace
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from cvxdcc._arguments import Array
+from cvxdcc.engine.affine import Affine
+from cvxdcc.engine.compilation import Compiled
+from cvxdcc.engine.program import Draft
+from cvxdcc.losses.form import Form, Shared
+from cvxdcc.losses.loss import Loss
+from cvxdcc.losses.nonlinear import Nonlinear
+from cvxdcc.losses.scenarios import Batch
+
+
+@dataclass(frozen=True, eq=False)
+class LossRows:
+    """Writes losses, given the column that holds each entry of each shared source."""
+
+    columns: dict[Shared, Array]
+    _graphs: dict[tuple[Nonlinear, bytes], "_Graph"] = field(default_factory=dict)
+
+    def of(self, draft: Draft, loss: Loss, scenarios: Array, rows: Array) -> Affine:
+        """Return row `rows[i]` in scenario `scenarios[i]`, for each i."""
+        used, position = np.unique(scenarios, return_inverse=True)
+        return self.of_form(draft, loss.form, loss.scenarios.batch(used), position, rows)
+
+    def of_form(
+        self, draft: Draft, form: Form, batch: Batch, scenarios: Array, rows: Array
+    ) -> Affine:
+        """Return those entries of a form. A nonlinear atom adds its epigraph to the draft."""
+        by_source, offset = form.products(batch, scenarios, rows)
+        total = Affine.of(offset)
+        for source, (values, owner, entries) in by_source.items():
+            if isinstance(source, Shared):
+                part = Affine(owner, self.columns[source][entries], values, 0 * offset)
+            else:
+                assert isinstance(source, Nonlinear)
+                atoms = self._atom(draft, source, batch, scenarios[owner], entries)
+                part = (atoms * values).summed(owner, len(rows))
+            total = total + part
+        return total
+
+    def _atom(
+        self, draft: Draft, atom: Nonlinear, batch: Batch, scenarios: Array, entries: Array
+    ) -> Affine:
+        """Return an atom's entries, from one copy of its graph for each piece that is used."""
+        pieces = atom.size // atom.piece_size
+        piece, place = np.divmod(entries, atom.piece_size)
+        used, copy = np.unique(scenarios * pieces + piece, return_inverse=True)
+        data = [batch[atom.arguments[i]][used // pieces] for i in atom.fixed_arguments]
+        # Copies whose fixed arguments agree share a graph.
+        kinds = np.unique(np.hstack(data), axis=0, return_inverse=True)[1] if data else 0 * used
+        order, values = np.argsort(kinds, kind="stable"), []
+        for alike in np.split(order, np.flatnonzero(np.diff(kinds[order])) + 1):
+            fixed = [table[alike[0]] for table in data]
+            key = (atom, b"".join(row.tobytes() for row in fixed))
+            if key not in self._graphs:
+                self._graphs[key] = _Graph(*atom.prototype(fixed))
+            scenario, own = np.divmod(used[alike], pieces)
+            arguments = [
+                self.of_form(draft, form, batch, scenario.repeat(table.shape[1]), table.ravel())
+                for form, table in atom.inputs(own)
+            ]
+            values.append(self._graphs[key].copied(draft, arguments, len(alike)))
+        return Affine.stacked(values)[np.argsort(order)[copy] * atom.piece_size + place]
+
+
+class _Graph:
+    """An atom on vectors of its own, as CVXPY compiles it: rows that can be copied in NumPy."""
+
+    def __init__(self, node: cp.Expression, inputs: list[cp.Variable]) -> None:
+        compiled = Compiled(cp.Constant(0), [], [*inputs, cp.reshape(node, node.size, order="C")])
+        self._program, self._sizes = compiled.program, [vector.size for vector in inputs]
+        self._inputs = compiled.vectors[: sum(self._sizes)].column
+        self._output = compiled.vectors[sum(self._sizes) :]
+
+    def copied(self, draft: Draft, arguments: list[Affine], count: int) -> Affine:
+        """Add `count` copies, whose inputs are given copy by copy. Return their values likewise."""
+        program = self._program
+        inner = np.setdiff1d(np.arange(program.width), self._inputs)
+        own = draft.variables(count * len(inner))
+        # Column j of copy k is entry place[k, j] of the arguments, followed by the new columns.
+        sizes = [*self._sizes, len(inner)]
+        starts = count * (np.cumsum(sizes) - sizes)
+        tables = [
+            s + np.arange(count * n).reshape(count, n) for s, n in zip(starts, sizes, strict=True)
+        ]
+        place = np.empty((count, program.width), dtype=int)
+        place[:, np.append(self._inputs, inner)] = np.hstack(tables)
+        columns = Affine.stacked([*arguments, own])[place.ravel()]
+
+        def repeated(matrix: sparse.csr_array, constant: Array) -> Affine:
+            copies = sparse.kron(sparse.eye_array(count), matrix, "csr")
+            return columns.mapped(copies) + np.tile(constant, count)
+
+        for cone, table in program.cones:
+            rows = table.ravel()
+            draft.require(
+                repeated(program.A[rows], program.b[rows]), replace(cone, count=count * cone.count)
+            )
+        return repeated(self._output.matrix(program.width), self._output.constant)

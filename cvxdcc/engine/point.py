@@ -1,0 +1,36 @@
+"""A solution of a program, at which losses can be evaluated without touching any variable."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cvxdcc._arguments import Array
+from cvxdcc.losses.form import Shared
+from cvxdcc.losses.loss import Loss
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """`columns` says where each shared source stands in x. Below `noise` an entry may be 0."""
+
+    x: Array
+    noise: Array
+    columns: dict[Shared, Array]
+
+    def evaluating(self, loss: Loss) -> Loss:
+        """Return the loss that gives its values at this point."""
+        return loss.at(self._sources, self._noise)
+
+    def count_in_use(self, columns: Array) -> int:
+        """Count the columns that are not 0. Those at a bound of 0 bind no scenario."""
+        in_use = np.count_nonzero(np.abs(self.x[columns]) > 100 * self.noise[columns])
+        return max(int(in_use), len(columns) // 8, 1)
+
+    @cached_property
+    def _sources(self) -> dict[Shared, Array]:
+        return {source: self.x[columns] for source, columns in self.columns.items()}
+
+    @cached_property
+    def _noise(self) -> dict[Shared, Array]:
+        return {source: self.noise[columns] for source, columns in self.columns.items()}

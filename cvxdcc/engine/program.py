@@ -1,0 +1,184 @@
+"""A cone program as matrices, and a draft that adds rows and columns to one."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from cvxdcc._arguments import Array
+from cvxdcc.engine.affine import Affine
+from cvxdcc.engine.cones import Cone, Cones, Kind
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """Minimise ½·xᵀPx + c·x + offset subject to Ax + b in the cones, with some of x integer.
+
+    A bound on a column is a row like any other.
+    """
+
+    A: sparse.csr_array
+    b: Array
+    cones: Cones
+    c: Array
+    integer: Array
+    P: sparse.csr_array | None = None
+    offset: float = 0.0
+
+    @property
+    def width(self) -> int:
+        return len(self.c)
+
+    @property
+    def is_integer(self) -> bool:
+        return bool(self.integer.any())
+
+    @property
+    def is_linear(self) -> bool:
+        return self.P is None and self.cones.is_linear
+
+    @cached_property
+    def entries(self) -> tuple[Array, Array, Array]:
+        """The row, the column and the absolute value of each entry of A."""
+        rows = np.arange(len(self.b)).repeat(np.diff(self.A.indptr))
+        return rows, self.A.indices.astype(int), np.abs(self.A.data)
+
+    @cached_property
+    def curvature(self) -> Array:
+        """The diagonal of P."""
+        return np.zeros(self.width) if self.P is None else self.P.diagonal()
+
+    def cost(self, x: Array) -> float:
+        return float((self.c + self.gradient(x)) @ x / 2 + self.offset)
+
+    def gradient(self, x: Array) -> Array:
+        return self.c if self.P is None else self.c + self.P @ x
+
+    def largest_terms(self, sizes: Array) -> Array:
+        """Return each row's largest term, when the columns have these sizes."""
+        rows, columns, values = self.entries
+        return largest_by(rows, values * sizes[columns], len(self.b))
+
+    def bounds(self) -> tuple[Array, Array, Array]:
+        """Return the bounds that rows with one entry put on x, and a mask of those rows."""
+        alone = (np.diff(self.A.indptr) == 1) & (self.cones.signed | self.cones.zero)
+        first = self.A.indptr[:-1][alone]
+        columns, values, fixes = self.A.indices[first], self.A.data[first], self.cones.zero[alone]
+        low, high = np.full(self.width, -np.inf), np.full(self.width, np.inf)
+        ends = 0.0 - self.b[alone] / values
+        np.maximum.at(low, columns[fixes | (values > 0)], ends[fixes | (values > 0)])
+        np.minimum.at(high, columns[fixes | (values < 0)], ends[fixes | (values < 0)])
+        return low, high, alone
+
+    def relaxed(self) -> "Program":
+        return replace(self, integer=np.zeros(self.width, dtype=bool))
+
+    def without_cost(self) -> "Program":
+        return replace(self, c=np.zeros(self.width), P=None, offset=0.0)
+
+    def with_integers_at(self, x: Array) -> "Program":
+        """Return the program in the continuous columns, with the others at their values in x."""
+        fixed, free = np.where(self.integer, x, 0.0), ~self.integer
+        b = self.b + self.A @ fixed
+        b[np.abs(b) <= 1e-13 * (abs(self.A) @ np.abs(fixed))] = 0.0  # rounding is no violation
+        P = None if self.P is None or not self.curvature[free].any() else self.P[free][:, free]
+        c, offset = self.gradient(fixed)[free], self.cost(fixed)
+        return Program(self.A[:, free], b, self.cones, c, self.integer[free], P, offset)
+
+    def rays(self) -> "Program":
+        """Return the program whose points are directions in which the cost falls without end."""
+        draft = Draft(replace(self.relaxed().without_cost(), b=np.zeros(len(self.b))))
+        draft.require_zero(self.c @ Affine.of_columns(np.arange(self.width)) + 1.0)
+        if self.P is not None:
+            curved = self.P[self.curvature > 0]
+            draft.require_zero(Affine.of_matrix(curved, np.zeros(curved.shape[0])))
+        return draft.program()
+
+
+class Draft:
+    """A program in the making. The columns and rows of `base` keep their numbers."""
+
+    def __init__(self, base: Program) -> None:
+        self.base, self.width, self.height = base, base.width, len(base.b)
+        self.rows: list[Affine] = []
+        self.cones: list[Cone] = []
+        self.binaries: list[Array] = []
+
+    def variables(self, count: int = 1, *, nonneg: bool = False) -> Affine:
+        self.width += count
+        variables = Affine.of_columns(np.arange(self.width - count, self.width))
+        if nonneg:
+            self.require_nonneg(variables)
+        return variables
+
+    def binary_variables(self, count: int) -> Affine:
+        variables = self.variables(count, nonneg=True)
+        self.require_nonneg(1.0 - variables)
+        self.binaries.append(variables.column)
+        return variables
+
+    def require(self, rows: Affine, *cones: Cone) -> slice:
+        """Add rows that lie in the cones, and return their numbers."""
+        self.rows.append(rows)
+        self.cones += cones
+        self.height += rows.size
+        return slice(self.height - rows.size, self.height)
+
+    def require_nonneg(self, rows: Affine) -> slice:
+        return self.require(rows, Cone(Kind.NONNEG, rows.size))
+
+    def require_zero(self, rows: Affine) -> slice:
+        return self.require(rows, Cone(Kind.ZERO, rows.size))
+
+    def require_norm_below(self, vector: Affine, bound: Affine) -> slice:
+        cone = Cone(Kind.SECOND_ORDER, 1, 1 + vector.size)
+        return self.require(Affine.stacked([bound, vector]), cone)
+
+    def require_cost_below(self, most: float) -> None:
+        base = self.base
+        room = most - base.offset - base.c @ Affine.of_columns(np.arange(base.width))
+        if base.P is None:
+            self.require_nonneg(room)
+            return
+        root = square_root(base.P)
+        sides = [room, 2.0, Affine.of_matrix(root, np.zeros(root.shape[0]))]
+        self.require(Affine.stacked(sides), Cone(Kind.ROTATED, 1, 2 + root.shape[0], (0.5, 0.5)))
+
+    def program(self, *, cost: Affine | None = None) -> Program:
+        """Return the finished program, with the base's cost or another."""
+        base, added, shape = self.base, Affine.stacked(self.rows), (self.height, self.width)
+        new, more = added.matrix(self.width), self.width - base.width
+        starts = np.append(base.A.indptr, new.indptr[1:] + base.A.indptr[-1])
+        layout = (np.append(base.A.data, new.data), np.append(base.A.indices, new.indices), starts)
+        integer = np.append(base.integer, np.zeros(more, dtype=bool))
+        for columns in self.binaries:
+            integer[columns] = True
+        c, P, offset = np.append(base.c, np.zeros(more)), base.P, base.offset
+        if cost is not None:
+            c, P, offset = np.bincount(cost.column, cost.value, self.width), None, cost.constant[0]
+        elif P is not None and more:
+            starts = np.append(P.indptr, np.full(more, P.indptr[-1]))
+            P = sparse.csr_array((P.data, P.indices, starts), (self.width, self.width))
+        b, cones = np.append(base.b, added.constant), Cones([*base.cones.runs, *self.cones])
+        return Program(sparse.csr_array(layout, shape), b, cones, c, integer, P, offset)
+
+
+def largest_by(index: Array, values: Array, size: int) -> Array:
+    """Return the largest of the non-negative values at each index; 0 where there is none."""
+    largest = np.zeros(size)
+    np.maximum.at(largest, index, values)
+    return largest
+
+
+def square_root(P: sparse.csr_array) -> sparse.csr_array:
+    """Return R with RᵀR = P, as accurate in a column of a small unit as in any other."""
+    diagonal, lengths = P.diagonal(), np.diff(P.indptr)
+    alone, linked = (np.flatnonzero((diagonal > 0) & k) for k in (lengths == 1, lengths > 1))
+    sizes = np.sqrt(diagonal[linked])
+    values, vectors = np.linalg.eigh(P[linked][:, linked].toarray() / np.outer(sizes, sizes))
+    dense = (vectors * np.sqrt(np.maximum(values, 0))).T[values > 1e-12] * sizes
+    rows = np.append(np.arange(len(alone)), len(alone) + np.arange(len(dense)).repeat(len(linked)))
+    layout = (rows, np.append(alone, np.tile(linked, len(dense))))
+    entries = np.append(np.sqrt(diagonal[alone]), dense.ravel())
+    return sparse.csr_array((entries, layout), (len(alone) + len(dense), len(diagonal)))

@@ -1,0 +1,144 @@
+"""Any solver that CVXPY knows, reached by writing the matrices as a thin `cp.Problem`."""
+
+import math
+import pickle
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from cvxdcc import _cvxpy
+from cvxdcc._arguments import Array
+from cvxdcc.engine.cones import Cone, Cones, Kind
+from cvxdcc.engine.program import Program, square_root
+from cvxdcc.engine.solvers.dialects import DIALECTS, Dialect, merged
+from cvxdcc.engine.solvers.messages import Reply, Request, Unable, refusal
+
+Parts = list[tuple[sparse.csr_array, cp.Expression]]  # stands for Σ matrix @ expression
+
+
+def solve(program: Program, request: Request, solver: Any) -> Reply:
+    name = solver.upper() if isinstance(solver, str) else solver.name()
+    dialect, integer = DIALECTS.get(name, Dialect()), program.integer
+    blocks = [
+        (m, cp.Variable(m.sum(), integer=m is integer)) for m in (~integer, integer) if m.any()
+    ]
+    cost = sum(program.c[mask] @ x for mask, x in blocks)
+    if program.P is not None:
+        root = square_root(program.P)
+        cost += cp.sum_squares(sum(root[:, mask] @ x for mask, x in blocks)) / 2
+    parts = [(program.A[:, mask], x) for mask, x in blocks]
+    written = as_constraints(parts, program.b, program.cones)
+    idle = [] if written else [0 * cp.sum(blocks[0][1]) <= 1]  # some solvers need a row
+    problem = cp.Problem(cp.Minimize(cost), [*(constraint for _, _, constraint in written), *idle])
+    status, stats = _run(problem, solver, name, _options(dialect, program, request), request)
+
+    extra = stats.extra_stats
+    if status == cp.OPTIMAL_INACCURATE and extra and dialect.hit_limit(extra):
+        status = cp.USER_LIMIT
+    bound = dialect.bound(extra) if extra and program.is_integer else None
+    bound = float(bound) if bound is not None and abs(bound) < 1e19 else None
+    if program.is_integer and not dialect.proves and status in (cp.OPTIMAL, cp.INFEASIBLE):
+        status += "_inaccurate"
+    stats = replace(stats, extra_stats=extra if _can_be_copied(extra) else None)
+    if any(x.value is None for _, x in blocks):
+        return Reply(status, bound=bound if status == cp.USER_LIMIT else None, stats=stats)
+    point = np.empty(program.width)
+    for mask, x in blocks:
+        point[mask] = x.value
+    has_duals = dialect.gives_duals and not program.is_integer
+    return Reply(
+        status, point, _duals(written, len(program.b)) if has_duals else None, bound, stats
+    )
+
+
+def _options(dialect: Dialect, program: Program, request: Request) -> dict[str, Any]:
+    ours = dialect.exact if program.is_integer else dialect.accurate
+    if request.seconds < math.inf and dialect.time_limit:
+        limit: Any = request.seconds
+        for key in reversed(dialect.time_limit):
+            limit = {key: limit}
+        ours = merged(ours, limit)
+    return merged(ours, request.options)
+
+
+def _run(
+    problem: cp.Problem, solver: Any, name: str, options: dict[str, Any], request: Request
+) -> tuple[str, Any]:
+    try:
+        return _cvxpy.solve_quietly(problem, solver, options, verbose=request.verbose)
+    except cp.SolverError as error:
+        if any(reason in str(error) for reason in ("not installed", "cannot solve", "not MIP")):
+            raise Unable(str(error)) from None
+        raise
+    except (TypeError, KeyError, ValueError) as error:
+        for option in request.options:
+            if option in str(error):
+                raise refusal(option, name, error) from None
+        raise
+
+
+def as_constraints(parts: Parts, b: Array, cones: Cones) -> list[tuple[Cone, Array, cp.Constraint]]:
+    """Write rows in CVXPY. Each constraint comes with its cone and its rows. None is rotated."""
+
+    def slack(rows: Array) -> cp.Expression:
+        flat = rows.ravel()
+        vector = sum(matrix[flat] @ expression for matrix, expression in parts) + b[flat]
+        return vector if rows.ndim == 1 else cp.reshape(vector, rows.shape, order="C")
+
+    written = []
+    for kind, rows in ((Kind.ZERO, cones.zero), (Kind.NONNEG, cones.nonneg)):
+        if rows.any():
+            rows = np.flatnonzero(rows)
+            constraint = slack(rows) == 0 if kind is Kind.ZERO else slack(rows) >= 0
+            written.append((Cone(kind, len(rows)), rows, constraint))
+    for cone, table in cones.curved():
+        if cone.kind is Kind.SEMIDEFINITE:
+            entry, factor = _as_matrix(cone)
+            written += [(cone, own, cp.multiply(factor, slack(own[entry])) >> 0) for own in table]
+            continue
+        if cone.kind is Kind.SECOND_ORDER:
+            constraint = cp.SOC(slack(table[:, 0]), slack(table[:, 1:].T))
+        elif cone.kind is Kind.EXPONENTIAL:
+            constraint = cp.ExpCone(*map(slack, table.T))
+        elif cone.size == 3:
+            constraint = cp.PowCone3D(*map(slack, table.T), cone.exponents[0])
+        else:
+            exponents = np.tile(cone.exponents, (cone.count, 1)).T
+            constraint = cp.PowConeND(slack(table[:, :-1].T), slack(table[:, -1]), exponents)
+        written.append((cone, table, constraint))
+    return written
+
+
+def _as_matrix(cone: Cone) -> tuple[Array, Array]:
+    """Return, for each entry of a semidefinite cone's matrix, its row and that row's factor."""
+    i, j = cone.triangle()
+    entry = np.empty((i[-1] + 1, i[-1] + 1), dtype=int)
+    entry[i, j] = entry[j, i] = np.arange(cone.size)
+    return entry, np.where(np.eye(len(entry)), 1.0, np.sqrt(0.5))
+
+
+def _duals(written: list[tuple[Cone, Array, cp.Constraint]], height: int) -> Array | None:
+    y = np.zeros(height)
+    for cone, rows, constraint in written:
+        duals = _cvxpy.duals(constraint)
+        if any(dual is None for dual in duals) or (cone.kind is Kind.POWER and cone.size > 3):
+            return None
+        if cone.is_linear:
+            y[rows] = np.ravel(duals[0]) * (-1 if cone.kind is Kind.ZERO else 1)
+        elif cone.kind is Kind.SEMIDEFINITE:
+            entry, factor = _as_matrix(cone)
+            y[rows[entry]] = duals[0] / factor
+        else:
+            y[rows.T] = np.vstack([np.reshape(dual, (-1, cone.count)) for dual in duals])
+    return y
+
+
+def _can_be_copied(thing: Any) -> bool:
+    try:
+        pickle.dumps(thing)
+    except Exception:  # each solver's handles refuse in a way of their own
+        return False
+    return True

@@ -1,0 +1,134 @@
+"""Which solvers a program is put to, with which options, and for how long."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, Protocol, TypeVar
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdcc.engine.program import Program
+from cvxdcc.engine.solvers import bridge, clarabel, highs
+from cvxdcc.engine.solvers.messages import Reply, Request, Unable
+from cvxdcc.errors import SolveError
+
+# Accurate solvers come first. CVXPY's own choice for a QP or an SDP is a first-order one.
+CONTINUOUS = ("CLARABEL", "HIGHS", "ECOS", "MOSEK", "GUROBI")
+LAST_RESORTS = ("OSQP", "SCS")
+INTEGER = ("HIGHS", "SCIP", "GUROBI", "CPLEX", "MOSEK", "COPT", "XPRESS", "SCIPY")
+
+# `Problem.solve` takes these for itself. They steer nothing once the problem is matrices.
+_OF_CVXPY = "warm_start ignore_dpp enforce_dpp canon_backend use_quad_obj bibtex gp qcp nlp"
+_OF_CVXPY += " requires_grad solver_verbose"
+
+
+class Run(Protocol):
+    """Puts a scaled program to one solver. The keywords are those of a `Request`."""
+
+    def __call__(self, program: Program, **wishes: Any) -> Reply: ...
+
+
+class Verdict(Protocol):
+    @property
+    def doubt(self) -> float:
+        """0 if it was verified; otherwise the smaller, the better."""
+
+
+V = TypeVar("V", bound=Verdict)
+
+
+@dataclass(frozen=True)
+class Solvers:
+    """The user's choice of solver and its options, with the moment by which to be done."""
+
+    name: Any = None
+    options: dict[str, Any] = field(default_factory=dict)
+    deadline: float = math.inf
+    verbose: bool = False
+    simplex_first: bool = False  # for a vertex
+    rough: bool = False  # the answer only guides a search, so a near miss will do
+    exact: bool = False  # marks the program of the exact back end, whose log is worth showing
+
+    def seconds_left(self) -> float:
+        return self.deadline - time.perf_counter()
+
+    def by_default(self, **changes: Any) -> "Solvers":
+        """Return the choice for a side step, which the user's solver may not be able to take."""
+        return replace(self, name=None, options={}, exact=False, **changes)
+
+    def first_verified(self, program: Program, attempt: Callable[[Run], V]) -> V:
+        """Let each solver in turn make an attempt, until one's verdict is verified."""
+        failures: dict[str, Exception] = {}
+        doubtful: list[V] = []
+        options = {k: v for k, v in self.options.items() if k not in _OF_CVXPY.split()}
+        for name in self._candidates(program):
+            if doubtful and (name in LAST_RESORTS or options or program.is_integer):
+                break
+            try:
+                verdict = attempt(partial(self._run, name, options))
+            except cp.SolverError as error:
+                failures[str(name)] = error
+                options = options if isinstance(error, Unable) else {}  # they were that solver's
+                continue
+            if not verdict.doubt:
+                return verdict
+            doubtful.append(verdict)
+        if not doubtful:
+            raise SolveError(_failure(failures, program.is_integer))
+        return min(doubtful, key=lambda verdict: verdict.doubt)
+
+    def _candidates(self, program: Program) -> list[Any]:
+        if self.name is not None:
+            return [self.name.upper() if isinstance(self.name, str) else self.name]
+        if program.is_integer:
+            return list(INTEGER)
+        # HiGHS can cycle for ever on a hard QP.
+        names = [name for name in CONTINUOUS if program.is_linear or name != "HIGHS"]
+        return [*sorted(names, key=lambda n: self.simplex_first and n != "HIGHS"), *LAST_RESORTS]
+
+    def _run(self, name: Any, options: dict[str, Any], program: Program, **wishes: Any) -> Reply:
+        if self.seconds_left() <= 0:
+            return Reply(cp.USER_LIMIT)
+        verbose = (self.verbose and self.exact) or self.options.get("solver_verbose", False)
+        request = Request(options, self.seconds_left(), verbose, lean=self.exact, **wishes)
+        try:
+            if name == "CLARABEL":
+                reply = clarabel.solve(program, request)
+            elif name == "HIGHS" and program.is_linear:
+                reply = highs.solve(program, request)
+            else:
+                reply = bridge.solve(program, request, name)
+        except cp.SolverError:
+            if self.seconds_left() > 0:
+                raise
+            return Reply(cp.USER_LIMIT)
+        if reply.x is not None and not np.isfinite(reply.x).all():
+            reply = Reply(cp.SOLVER_ERROR, stats=reply.stats)
+        gave_up = reply.status == cp.SOLVER_ERROR or reply.status.endswith("inaccurate")
+        if gave_up and self.seconds_left() <= 0:
+            return replace(reply, status=cp.USER_LIMIT)
+        if reply.status == cp.USER_LIMIT and self.seconds_left() > 0.1 and not options:
+            # A limit of ours or of the solver's, not of the user's.
+            status = cp.SOLVER_ERROR if reply.x is None else cp.OPTIMAL_INACCURATE
+            return (
+                reply
+                if self.deadline < math.inf and program.is_integer
+                else replace(reply, status=status)
+            )
+        return reply
+
+
+def _failure(failures: dict[str, Exception], integer: bool) -> str:
+    tried = [name for name, error in failures.items() if not isinstance(error, Unable)]
+    if tried:
+        return f"The solve failed on {', '.join(tried)}: {failures[tried[0]]} Try another solver."
+    if integer:
+        return (
+            f"None of {', '.join(failures)} is installed and able to solve this mixed-integer "
+            "model. HiGHS takes only linear ones; for a quadratic or second-order cone model "
+            "install SCIP with `pip install pyscipopt` (the [mip] extra) and leave out solver=."
+        )
+    return f"{' '.join(map(str, failures.values()))} See cvxpy.installed_solvers()."

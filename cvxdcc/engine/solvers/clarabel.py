@@ -1,0 +1,72 @@
+"""Clarabel, called on the matrices."""
+
+from typing import Any
+
+import clarabel
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from cvxdcc import _cvxpy
+from cvxdcc.engine.cones import Cone, Kind
+from cvxdcc.engine.program import Program
+from cvxdcc.engine.solvers.messages import Reply, Request, Unable, refusal
+
+# The last point of a stalled solve is often good, and is checked like any other.
+_STATUSES = {
+    "Solved": cp.OPTIMAL,
+    "AlmostSolved": cp.OPTIMAL_INACCURATE,
+    "InsufficientProgress": cp.OPTIMAL_INACCURATE,
+    "NumericalError": cp.OPTIMAL_INACCURATE,
+    "MaxIterations": cp.OPTIMAL_INACCURATE,
+    "PrimalInfeasible": cp.INFEASIBLE,
+    "AlmostPrimalInfeasible": cp.INFEASIBLE_INACCURATE,
+    "DualInfeasible": cp.UNBOUNDED,
+    "AlmostDualInfeasible": cp.UNBOUNDED_INACCURATE,
+    "MaxTime": cp.USER_LIMIT,
+}
+_TIGHT = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
+
+
+def solve(program: Program, request: Request) -> Reply:
+    if program.is_integer:
+        raise Unable("The solver CLARABEL cannot solve this problem: it has integer variables.")
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.time_limit = request.verbose, request.seconds
+    for option, value in (_TIGHT | request.options).items():
+        try:
+            if option != "accept_unknown":  # CVXPY's own, and what is done here anyway
+                setattr(settings, option, value)
+        except (AttributeError, TypeError) as error:
+            raise refusal(option, "CLARABEL", error) from None
+    shape = (program.width, program.width)
+    P = sparse.csc_array(shape) if program.P is None else sparse.triu(program.P, format="csc")
+    A = program.A.tocsc()
+    A.data *= -1
+    cones = [cone for run in program.cones.runs for cone in _cones(run)]
+    solution = clarabel.DefaultSolver(P, program.c, A, program.b, cones, settings).solve()
+    status = _STATUSES.get(str(solution.status), cp.SOLVER_ERROR)
+    if str(solution.status) == "MaxIterations" and "max_iter" in request.options:
+        status = cp.USER_LIMIT
+    stats = _cvxpy.SolverStats("CLARABEL", solution.solve_time, None, solution.iterations)
+    if status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+        return Reply(status, stats=stats)
+    return Reply(status, np.array(solution.x), np.array(solution.z), stats=stats)
+
+
+def _cones(run: Cone) -> list[Any]:
+    if run.is_linear:
+        return [
+            (clarabel.ZeroConeT if run.kind is Kind.ZERO else clarabel.NonnegativeConeT)(run.count)
+        ]
+    if run.kind is Kind.SECOND_ORDER:
+        cone = clarabel.SecondOrderConeT(run.size)
+    elif run.kind is Kind.EXPONENTIAL:
+        cone = clarabel.ExponentialConeT()
+    elif run.kind is Kind.SEMIDEFINITE:
+        cone = clarabel.PSDTriangleConeT(int(run.triangle()[0][-1]) + 1)
+    elif run.size == 3:
+        cone = clarabel.PowerConeT(run.exponents[0])
+    else:
+        cone = clarabel.GenPowerConeT(list(run.exponents), 1)
+    return [cone] * run.count

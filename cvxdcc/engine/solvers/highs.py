@@ -1,0 +1,103 @@
+"""HiGHS, called on the matrices of a linear program, with or without integers."""
+
+from types import SimpleNamespace
+from typing import Any
+
+import cvxpy as cp
+import highspy
+import numpy as np
+
+from cvxdcc import _cvxpy
+from cvxdcc._arguments import Array
+from cvxdcc.engine.program import Program
+from cvxdcc.engine.solvers.messages import UNDECIDED, Reply, Request, refusal
+
+_STATUSES = {
+    "kOptimal": cp.OPTIMAL,
+    "kInfeasible": cp.INFEASIBLE,
+    "kObjectiveBound": cp.INFEASIBLE,  # nothing is below the cutoff
+    "kUnbounded": cp.UNBOUNDED,
+    "kUnboundedOrInfeasible": UNDECIDED,
+    **dict.fromkeys(
+        ["kTimeLimit", "kIterationLimit", "kSolutionLimit", "kObjectiveTarget"], cp.USER_LIMIT
+    ),
+}
+_CONTINUOUS = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+# By default it stops within 0.01% of the optimum, and "exact" should mean more than that.
+_INTEGER = {"mip_rel_gap": 1e-7, "mip_abs_gap": 1e-9}
+
+# HiGHS spends most of its time on small models looking for solutions, by solving sub-problems.
+# That is wasted where a good one is known, or where few variables are integer.
+_FEW_INTEGERS = 100
+_LEAN = {
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_allow_restart": False,
+    "mip_allow_cut_separation_at_nodes": False,
+    "mip_pscost_minreliable": 2,
+}
+
+
+def loaded(program: Program, options: dict[str, Any], *, with_bounds: bool) -> highspy.Highs:
+    """Return HiGHS with the program's linear rows. Those that become bounds have no duals."""
+    highs = highspy.Highs()
+    for option, value in ({"output_flag": False, "small_matrix_value": 1e-12} | options).items():
+        highs.setOptionValue(option, value)  # an older release may lack one of ours
+    rows, n = program.cones.zero | program.cones.nonneg, program.width
+    low, high = np.full(n, -np.inf), np.full(n, np.inf)
+    if with_bounds:
+        low, high, alone = program.bounds()
+        rows = rows & ~alone
+    A, b = (program.A, program.b) if rows.all() else (program.A[rows], program.b[rows])
+    highs.passModel(
+        *(n, len(b), A.nnz, int(highspy.MatrixFormat.kRowwise), 1, 0.0, program.c, low, high),
+        *(-b, np.where(program.cones.zero[rows], -b, np.inf)),
+        *(indices(A.indptr), indices(A.indices), A.data, indices(program.integer)),
+    )
+    return highs
+
+
+def indices(values: Array) -> Array:
+    return np.asarray(values, dtype=np.int32)
+
+
+def solve(program: Program, request: Request) -> Reply:
+    is_integer = program.is_integer
+    highs = loaded(program, _own_options(program, request), with_bounds=is_integer)
+    options = dict(request.options)
+    options |= options.pop("highs_options", {})  # CVXPY takes them both ways
+    for option, value in options.items():
+        if highs.setOptionValue(option, value) == highspy.HighsStatus.kError:
+            raise refusal(option, "HIGHS", f"it has no such option, or none that takes {value!r}")
+    highs.run()
+    if "write_model_file" in options:
+        highs.writeModel(options["write_model_file"])
+    status, info = _STATUSES.get(highs.getModelStatus().name, cp.SOLVER_ERROR), highs.getInfo()
+    # Plain numbers, so that the user's problem can still be copied.
+    figures = {name: getattr(info, name) for name in dir(info) if not name.startswith("_")}
+    extra = SimpleNamespace(**{k: v for k, v in figures.items() if isinstance(v, int | float)})
+    steps = max(info.simplex_iteration_count, 0) + max(info.ipm_iteration_count, 0)
+    stats = _cvxpy.SolverStats("HIGHS", highs.getRunTime(), None, steps, extra)
+    bound = info.mip_dual_bound if is_integer and abs(info.mip_dual_bound) < 1e19 else None
+    # Without an incumbent HiGHS still hands back a vector, of zeros.
+    has_incumbent = is_integer and status == cp.USER_LIMIT and info.primal_solution_status == 2
+    if not (status == cp.OPTIMAL or has_incumbent):
+        return Reply(status, bound=bound if status == cp.USER_LIMIT else None, stats=stats)
+    solution = highs.getSolution()
+    y = None if is_integer else np.array(solution.row_dual)
+    return Reply(status, np.array(solution.col_value), y, bound, stats)
+
+
+def _own_options(program: Program, request: Request) -> dict[str, Any]:
+    options: dict[str, Any] = {"output_flag": request.verbose, "time_limit": request.seconds}
+    if not program.is_integer:
+        return options | _CONTINUOUS
+    if request.lean or program.integer.sum() <= _FEW_INTEGERS:
+        options |= _LEAN
+    if request.cutoff is not None:
+        options["objective_bound"] = request.cutoff
+    if request.strict:
+        options["mip_feasibility_tolerance"] = 1e-9
+    return options | _INTEGER

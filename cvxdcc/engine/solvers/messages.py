@@ -1,0 +1,45 @@
+"""What every adapter is asked, and what it replies."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import cvxpy as cp
+
+from cvxdcc._arguments import Array
+from cvxdcc.errors import UsageError
+
+INFEASIBLE = (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE)
+UNBOUNDED = (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE)
+UNDECIDED = "infeasible_or_unbounded"
+
+
+class Unable(cp.SolverError):
+    """The solver is not installed, or takes no program of this kind."""
+
+
+@dataclass(frozen=True)
+class Request:
+    """How to solve. The user's `options` overrule all else."""
+
+    options: dict[str, Any] = field(default_factory=dict)
+    seconds: float = math.inf
+    verbose: bool = False
+    cutoff: float | None = None  # a cost that is known to be reached
+    lean: bool = False  # a good solution is known, so a search for one is wasted
+    strict: bool = False  # an earlier answer leaked through the integrality tolerance
+
+
+@dataclass(frozen=True)
+class Reply:
+    """A solver's claim, unchecked. The duals y lie in the dual cones, with Px + c = Aᵀy."""
+
+    status: str
+    x: Array | None = None
+    y: Array | None = None
+    bound: float | None = None
+    stats: Any = None
+
+
+def refusal(option: str, solver: str, reason: object) -> UsageError:
+    return UsageError(f"{option}= is no option of the method, and {solver} refused it: {reason}")
