@@ -61,6 +61,10 @@ class _Attempts:
         self._is_feasible = False  # some attempt found a feasible point
         self._stake = 0.0  # the least stake, as first seen in good units
 
+    @property
+    def _verified(self) -> Answer | None:
+        return None if self._best is None or self._best.doubt else self._best
+
     def from_(self, scaling: Scaling) -> Answer:
         claims: list[Reply] = []
         points = 0
@@ -68,12 +72,7 @@ class _Attempts:
             scaled = Scaled(self._program, scaling)
             reply = self._run(scaled.program)
             if reply.status == cp.USER_LIMIT:
-                is_good = self._best is not None and not self._best.doubt
-                return (
-                    self._best
-                    if self._best and is_good
-                    else Answer(cp.USER_LIMIT, stats=reply.stats)
-                )
+                return self._verified or Answer(cp.USER_LIMIT, stats=reply.stats)
             if reply.x is not None:
                 points += 1
                 better = self._judge(scaled, scaling, reply, may_zoom=points > 1)
@@ -81,7 +80,7 @@ class _Attempts:
                     break
                 scaling = better
                 continue
-            if self._best is not None and not self._best.doubt:
+            if self._verified:
                 break
             earlier = [claim.status for claim in claims]
             claims.append(reply)
@@ -116,7 +115,7 @@ class _Attempts:
         x = np.clip(scaled.point(reply.x), *self._bounds)
         if not (program.c.any() or program.P is not None):
             y = np.zeros(len(program.b))
-        elif reply.y is None or not np.isfinite(reply.y).all():
+        elif reply.y is None or not (np.abs(reply.y) < 1e60).all():
             y = self._borrowed_duals()
         else:
             y = scaled.duals(reply.y)
@@ -129,9 +128,8 @@ class _Attempts:
         sizes = np.maximum(found.cost_size, np.array([1e-8, 1e-2]) * self._stake)
         aim, gap = found.gap / np.where(sizes > 0, sizes, 1.0)
         size = found.yardstick(self._stake)
-        error = max(found.violation / FEASIBLE, gap / OPTIMAL) / (
-            _ROUGH if self._solvers.rough else 1
-        )
+        error = np.nan_to_num([found.violation / FEASIBLE, gap / OPTIMAL], nan=np.inf).max()
+        error /= _ROUGH if self._solvers.rough else 1
         answer = Answer(
             cp.OPTIMAL,
             program.cost(x),
@@ -150,7 +148,7 @@ class _Attempts:
             answer = replace(
                 answer, status=cp.OPTIMAL_INACCURATE, doubt=min(error, _UNPROVEN / 2), note=note
             )
-        had_passed = self._best is not None and not self._best.doubt
+        had_passed = self._verified is not None
         if self._best is None or answer.doubt <= self._best.doubt:
             self._best = answer
         is_sharp = aim <= OPTIMAL and not found.unseen.any()

@@ -72,10 +72,13 @@ class _Fit:
         self.forcing_rows, bounds = np.flatnonzero((b != 0) & ~allows), np.flatnonzero(allows)
         costed, curved = np.flatnonzero(program.c), np.flatnonzero(program.curvature > 0)
         integers = np.flatnonzero(program.integer)
+        # A binary's term is a constant that may be idle. As a link it would make the fit dense.
+        switched = _binaries(program)[columns]
+        loose, room = np.append(bounds, rows[switched]), np.append(b[bounds], values[switched])
         groups = [
-            _Links(n + 1 + rows, columns, values, 1.0),
+            _Links(n + 1 + rows[~switched], columns[~switched], values[~switched], 1.0),
             _Links(n + 1 + self.forcing_rows, 0 * self.forcing_rows, b[self.forcing_rows], 1.0, 0),
-            _Links(n + 1 + bounds, 0 * bounds, b[bounds], _OF_BOUNDS, 0),
+            _Links(n + 1 + loose, 0 * loose, room, _OF_BOUNDS, 0),
             _Links(n + 0 * costed, costed, program.c[costed], _OF_COSTS),
             _Links(n + 0 * curved, curved, program.curvature[curved], _OF_COSTS, 2),
             _Links(integers, 0 * integers, np.ones(len(integers)), _OF_BOUNDS, 0),
@@ -116,6 +119,13 @@ class _Fit:
     def as_units(self, logs: Array) -> Array:
         units = np.exp(np.clip(logs, -200, 200))
         return np.where(self._program.integer, np.maximum(units, 1.0), units)
+
+
+def _binaries(program: Program) -> Array:
+    if not program.is_integer:
+        return program.integer
+    low, high, _ = program.bounds()
+    return program.integer & (low > -0.5) & (high < 1.5)
 
 
 def _sampled(program: Program) -> tuple[Array, Array, Array]:

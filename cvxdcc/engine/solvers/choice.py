@@ -19,6 +19,7 @@ from cvxdcc.errors import SolveError
 CONTINUOUS = ("CLARABEL", "HIGHS", "ECOS", "MOSEK", "GUROBI")
 LAST_RESORTS = ("OSQP", "SCS")
 INTEGER = ("HIGHS", "SCIP", "GUROBI", "CPLEX", "MOSEK", "COPT", "XPRESS", "SCIPY")
+_ASTRAY = 1e30  # in units near 1, this is where a diverging solver stopped, and no answer
 
 # `Problem.solve` takes these for itself. They steer nothing once the problem is matrices.
 _OF_CVXPY = "warm_start ignore_dpp enforce_dpp canon_backend use_quad_obj bibtex gp qcp nlp"
@@ -105,19 +106,19 @@ class Solvers:
             if self.seconds_left() > 0:
                 raise
             return Reply(cp.USER_LIMIT)
-        if reply.x is not None and not np.isfinite(reply.x).all():
+        return self._interpreted(reply, program, has_options=bool(options))
+
+    def _interpreted(self, reply: Reply, program: Program, *, has_options: bool) -> Reply:
+        """Tell a limit that the user set from a solver that gave up."""
+        if reply.x is not None and not (np.abs(reply.x) < _ASTRAY).all():
             reply = Reply(cp.SOLVER_ERROR, stats=reply.stats)
         gave_up = reply.status == cp.SOLVER_ERROR or reply.status.endswith("inaccurate")
         if gave_up and self.seconds_left() <= 0:
             return replace(reply, status=cp.USER_LIMIT)
-        if reply.status == cp.USER_LIMIT and self.seconds_left() > 0.1 and not options:
-            # A limit of ours or of the solver's, not of the user's.
+        is_timed = self.seconds_left() <= 0.1 or (program.is_integer and self.deadline < math.inf)
+        if reply.status == cp.USER_LIMIT and not (is_timed or has_options):
             status = cp.SOLVER_ERROR if reply.x is None else cp.OPTIMAL_INACCURATE
-            return (
-                reply
-                if self.deadline < math.inf and program.is_integer
-                else replace(reply, status=status)
-            )
+            return replace(reply, status=status)
         return reply
 
 
