@@ -20,7 +20,8 @@ class _AnyCone(CLARABEL):
     MI_SUPPORTED_CONSTRAINTS = SUPPORTED_CONSTRAINTS = CLARABEL.SUPPORTED_CONSTRAINTS
 
     def name(self) -> str:
-        return "CVXDCC"
+        # Not CVXPY's spelling, which a custom solver may not take; yet `perspective` looks it up.
+        return "Clarabel"
 
 
 class _NoPowerCone(_AnyCone):
