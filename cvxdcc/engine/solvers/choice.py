@@ -94,7 +94,9 @@ class Solvers:
         if self.seconds_left() <= 0:
             return Reply(cp.USER_LIMIT)
         verbose = (self.verbose and self.exact) or self.options.get("solver_verbose", False)
-        request = Request(options, self.seconds_left(), verbose, lean=self.exact, **wishes)
+        request = Request(
+            options, self.seconds_left(), verbose, lean=self.exact, rough=self.rough, **wishes
+        )
         try:
             if name == "CLARABEL":
                 reply = clarabel.solve(program, request)

@@ -26,6 +26,8 @@ _STATUSES = {
     "MaxTime": cp.USER_LIMIT,
 }
 _TIGHT = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
+_ROUGH = {"tol_gap_abs": 1e-7, "tol_gap_rel": 1e-7, "tol_feas": 1e-7}
+_NARROW = 1000  # columns; up to here the simple factorisation beats Clarabel's own choice
 
 
 def solve(program: Program, request: Request) -> Reply:
@@ -33,7 +35,11 @@ def solve(program: Program, request: Request) -> Reply:
         raise Unable("The solver CLARABEL cannot solve this problem: it has integer variables.")
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.time_limit = request.verbose, request.seconds
-    for option, value in (_TIGHT | request.options).items():
+    if program.width <= _NARROW and not any(
+        c.kind is Kind.SEMIDEFINITE for c in program.cones.runs
+    ):
+        settings.direct_solve_method = "qdldl"
+    for option, value in ((_ROUGH if request.rough else _TIGHT) | request.options).items():
         try:
             if option != "accept_unknown":  # CVXPY's own, and what is done here anyway
                 setattr(settings, option, value)

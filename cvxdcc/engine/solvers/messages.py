@@ -27,6 +27,7 @@ class Request:
     verbose: bool = False
     cutoff: float | None = None  # a cost that is known to be reached
     lean: bool = False  # a good solution is known, so a search for one is wasted
+    rough: bool = False  # the answer only guides a search
     strict: bool = False  # an earlier answer leaked through the integrality tolerance
 
 
