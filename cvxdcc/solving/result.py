@@ -13,8 +13,8 @@ class Result:
     Attributes
     ----------
     status : str
-        In CVXPY's words. "optimal" means that the method finished and that its answer passed the
-        check on the data. An answer that failed the check is "optimal_inaccurate".
+        In CVXPY's words. "optimal", "infeasible" and "unbounded" are verified for the method's
+        program. What could not be verified ends in "_inaccurate".
     value : float or None
         The objective at the decision; infinite or None without one.
     bound : float or None
@@ -25,6 +25,10 @@ class Result:
         The time that the whole call took.
     reports : list of RiskReport
         One for each chance constraint, in the problem's order; empty without a decision.
+    names : list of str
+        The constraints that the reports are about, as they were written.
+    note : str
+        Why the status is inaccurate, or what to try next; otherwise empty.
     """
 
     status: str
