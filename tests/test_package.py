@@ -27,13 +27,25 @@ def imports(path):
             yield from (alias.name for alias in node.names)
 
 
-def test_imports_point_one_way_and_cvxpys_insides_stay_in_one_file():
+def test_imports_point_one_way_and_cvxpys_insides_stay_in_one_place():
     for path in (ROOT / "cvxdcc").rglob("*.py"):
         layer = path.relative_to(ROOT).parts[1].removesuffix(".py")
         for name in imports(path):
             if name.startswith("cvxdcc."):
                 assert LAYERS.index(name.split(".")[1]) <= LAYERS.index(layer), (path, name)
             assert not name.startswith("cvxpy.") or layer == "_cvxpy", (path, name)
+
+
+def test_no_module_reads_the_private_names_of_another():
+    for path in (ROOT / "cvxdcc").rglob("*.py"):
+        if path.parent.name == "_cvxpy":
+            continue
+        nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+        attributes = [n for n in nodes if isinstance(n, ast.Attribute)]
+        own = {n.attr for n in attributes if ast.unparse(n.value) in ("self", "sys")}
+        own |= {n.name for n in nodes if isinstance(n, ast.FunctionDef)}
+        used = {n.attr for n in attributes} | {name.split(".")[-1] for name in imports(path)}
+        assert not {name for name in used - own - set(LAYERS) if re.match("_[^_]", name)}, path
 
 
 @pytest.mark.parametrize("module", [dcc, dcc.plot, dcc.examples], ids=lambda m: m.__name__)

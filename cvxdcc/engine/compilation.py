@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import groupby
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -92,10 +93,8 @@ def _program(m: _cvxpy.Matrices) -> tuple[Program, sparse.csr_array | None]:
             "and the values of its parameters."
         )
     if np.isinf(b).any():  # such a row always holds, or never
-        A, b = (
-            sparse.csr_array(sparse.diags_array(1.0 * np.isfinite(b)) @ A),
-            np.where(np.isinf(b), np.sign(b), b),
-        )
+        A = sparse.csr_array(sparse.diags_array(1.0 * np.isfinite(b)) @ A)
+        b = np.where(np.isinf(b), np.sign(b), b)
     cones, turn = _cones(m.dims, A, b), None
     if any(cone.kind is Kind.ROTATED for cone in cones.runs):
         turn = cones.turned()[1]
@@ -115,10 +114,8 @@ def _program(m: _cvxpy.Matrices) -> tuple[Program, sparse.csr_array | None]:
     return program, turn
 
 
-def _cones(dims: object, A: sparse.csr_array, b: Array) -> Cones:
-    zero, nonneg, soc, psd, exp, p3d, pnd = (
-        getattr(dims, name) for name in ("zero", "nonneg", "soc", "psd", "exp", "p3d", "pnd")
-    )
+def _cones(dims: Any, A: sparse.csr_array, b: Array) -> Cones:
+    zero, nonneg, soc = dims.zero, dims.nonneg, dims.soc
     cones = [Cone(Kind.ZERO, zero), Cone(Kind.NONNEG, nonneg)]
     if len(soc):
         # CVXPY writes u·v ≥ ‖z‖² on the rows u + v and u − v, which hides the units of u and v.
@@ -131,7 +128,7 @@ def _cones(dims: object, A: sparse.csr_array, b: Array) -> Cones:
         for (size, is_rotated), run in groupby(zip(soc, rotated, strict=True)):
             kind, exponents = (Kind.ROTATED, (0.5, 0.5)) if is_rotated else (Kind.SECOND_ORDER, ())
             cones.append(Cone(kind, len(list(run)), int(size), exponents))
-    cones += [Cone(Kind.SEMIDEFINITE, 1, n * (n + 1) // 2) for n in psd]
-    cones.append(Cone(Kind.EXPONENTIAL, exp, 3))
-    powers = [*((a, 1 - a) for a in p3d), *pnd]
+    cones += [Cone(Kind.SEMIDEFINITE, 1, n * (n + 1) // 2) for n in dims.psd]
+    cones.append(Cone(Kind.EXPONENTIAL, dims.exp, 3))
+    powers = [*((a, 1 - a) for a in dims.p3d), *dims.pnd]
     return Cones([*cones, *(Cone(Kind.POWER, 1, len(a) + 1, tuple(map(float, a))) for a in powers)])

@@ -52,11 +52,8 @@ def _search(program: Program, solvers: Solvers, run: Run, cutoff: float | None) 
                 return replace(kept, status=cp.USER_LIMIT, bound=bound, doubt=0.0, note="")
             slack = AGREEMENT * answer.size
             agrees = is_sound and answer.value <= claimed + slack
-            if (
-                agrees
-                and (better is None or attempt)
-                and (bound or -math.inf) <= answer.value + slack
-            ):
+            is_bounded = bound is None or bound <= answer.value + slack
+            if agrees and is_bounded and (better is None or attempt):
                 if reply.status == cp.OPTIMAL:
                     return answer
                 return _doubted(answer, "The solver did not prove that its decision is the best.")
@@ -78,16 +75,16 @@ def _search(program: Program, solvers: Solvers, run: Run, cutoff: float | None) 
             relaxed = solve_continuous(program.relaxed(), solvers.by_default())
             if relaxed.status in (cp.INFEASIBLE, cp.USER_LIMIT):
                 return replace(relaxed, stats=reply.stats)
-            if doubted or relaxed.scaling is None:
+            if doubted or relaxed.scaling is None or relaxed.x is None:
                 if reply.status in (cp.INFEASIBLE, UNDECIDED) and best.value == math.inf:
                     return Answer(cp.INFEASIBLE, stats=reply.stats)
                 if reply.status == cp.SOLVER_ERROR and best.x is None:
                     raise cp.SolverError("It stopped without an answer.")
                 break
             doubted, wider = True, scaled.nearest_left_out if reply.status in UNBOUNDED else None
-            units = np.maximum(relaxed.scaling.units, np.abs(relaxed.x))  # type: ignore[arg-type]
-            scaling = Scaling(np.maximum(units, scaling.units * (wider or 1e-3)))
-            scaling = replace(scaling, units=np.maximum(scaling.units, program.integer))
+            units = np.maximum(relaxed.scaling.units, np.abs(relaxed.x))
+            units = np.maximum(units, scaling.units * (wider or 1e-3))
+            scaling = Scaling(np.maximum(units, program.integer))
     return best
 
 
