@@ -25,10 +25,6 @@ class Result:
         The time that the whole call took.
     reports : list of RiskReport
         One for each chance constraint, in the problem's order; empty without a decision.
-    names : list of str
-        The constraints that the reports are about, as they were written.
-    note : str
-        Why the status is inaccurate, or what to try next; otherwise empty.
     """
 
     status: str
