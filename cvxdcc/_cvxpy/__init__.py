@@ -7,6 +7,7 @@ from cvxpy.constraints import Inequality
 from cvxpy.problems.problem import SolverStats
 
 from cvxdcc._cvxpy.matrices import Matrices, solve_quietly, to_matrices
+from cvxdcc._cvxpy.notes import abridged, contents, not_noted, notes
 from cvxdcc._cvxpy.stand_ins import OnDemand, Tripwire, unbounded
 from cvxdcc._cvxpy.state import duals, publish, restoring, store, store_duals
 from cvxdcc._cvxpy.trees import (
@@ -38,10 +39,12 @@ __all__ = [
     "OnDemand",
     "SolverStats",
     "Tripwire",
+    "abridged",
     "analyse",
     "applied",
     "arguments",
     "bottom_up",
+    "contents",
     "curves",
     "dense",
     "domain",
@@ -52,6 +55,8 @@ __all__ = [
     "is_homogeneous",
     "is_integer",
     "kind",
+    "not_noted",
+    "notes",
     "numeric",
     "publish",
     "restoring",

@@ -169,11 +169,9 @@ def walk(root: Any) -> Iterator[Any]:
             stack += arguments(node)[::-1]
 
 
-def analyse(root: cp.Expression) -> None:
-    """Have CVXPY work out signs and curvatures from the leaves up. It keeps each node's answer."""
-    for node in bottom_up(root):
-        if isinstance(node, cp.Expression):
-            node.is_nonneg(), node.is_nonpos(), node.is_convex(), node.is_concave()
+def analyse(node: cp.Expression) -> None:
+    """Have CVXPY work out a node's sign and curvature, which it keeps. Go from the leaves up."""
+    node.is_nonneg(), node.is_nonpos(), node.is_convex(), node.is_concave()
 
 
 def signed_like(new: cp.Expression, old: cp.Expression) -> cp.Expression:

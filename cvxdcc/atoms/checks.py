@@ -24,14 +24,18 @@ def check_random(trees: Sequence[cp.Expression], atom: str) -> None:
     for tree in trees:
         if tree.size == 0:
             raise InputError(f"{one_line(tree)} has no entries. Check its slices.")
-        _cvxpy.analyse(tree)
-        for node in _cvxpy.bottom_up(tree):
-            if isinstance(node, cp.Expression) and node.is_complex():
-                raise InputError(f"{one_line(node)} is complex. Use its real and imaginary parts.")
+        for node in _cvxpy.not_noted(tree, "checked"):
+            if isinstance(node, cp.Expression):
+                _cvxpy.analyse(node)
+                if not _cvxpy.arguments(node) and node.is_complex():
+                    raise InputError(
+                        f"{one_line(node)} is complex. Use its real and imaginary parts."
+                    )
             if isinstance(node, cp.Constant) and np.isnan(node.value.sum()):
                 raise InputError(
                     f"The constant {one_line(node)} holds NaN. Replace it by a number."
                 )
+            _cvxpy.notes(node)["checked"] = True
 
 
 def check_curvature(tree: cp.Expression, atom: str, *, convex_only: bool = True) -> None:

@@ -113,7 +113,8 @@ class RiskAtom(_cvxpy.OnDemand):
 
     def __init__(self, tree: cp.Expression, loss: Loss, shape: tuple[int, ...]) -> None:
         self.tree, self.loss, self._own_shape = tree, loss, shape
-        super().__init__(self._build(1))
+        self._sketch = self._build(1)
+        super().__init__(self._sketch)
 
     def with_tree(self, tree: cp.Expression) -> Self:
         """Return the same atom on another expression, without repeating its warnings."""
@@ -130,8 +131,8 @@ class RiskAtom(_cvxpy.OnDemand):
 
     def _build(self, count: int | None) -> cp.Expression:
         flat = self._flat_expression(count)
-        present = {variable.id for variable in flat.variables()}
-        for variable in self.tree.variables():
+        present = _cvxpy.contents(flat).variables
+        for variable in _cvxpy.contents(self.tree).variables.values():
             if variable.id not in present:  # sliced away, yet the user expects it to get a value
                 flat = flat + 0 * cp.sum(variable)
         return cp.reshape(flat, self._own_shape, order="C")
@@ -144,12 +145,19 @@ class RiskAtom(_cvxpy.OnDemand):
         leaves = [*self._level_parameters(), *own_variables(self), *self.parameters()]
         return next((leaf for leaf in leaves if leaf.value is None), None)
 
+    def variables(self) -> list[cp.Variable]:
+        return list(_cvxpy.contents(self._sketch).variables.values())
+
     def parameters(self) -> list[cp.Parameter]:
-        found = [*super().parameters(), *ordinary_parameters(self.tree), *self._level_parameters()]
+        found = [*ordinary_parameters(self._sketch), *ordinary_parameters(self.tree)]
+        found += self._level_parameters()
         return list({parameter.id: parameter for parameter in found}.values())
 
     def _level_parameters(self) -> tuple[cp.Parameter, ...]:
         return ()
+
+    def _shown_tree(self) -> str:
+        return one_line(_cvxpy.abridged(self.tree))
 
 
 class Expectation(RiskAtom):
@@ -185,7 +193,7 @@ class Expectation(RiskAtom):
         self._curvature = bool(self.tree.is_convex()), bool(self.tree.is_concave())
 
     def name(self) -> str:
-        return f"expectation({one_line(self.tree)})"
+        return f"expectation({self._shown_tree()})"
 
 
 class TailAtom(RiskAtom):
@@ -264,18 +272,22 @@ class TailAtom(RiskAtom):
     def name(self) -> str:
         given = self.risk.given
         level = given if isinstance(given, cp.Expression) else number(given)
-        return f"{'value_at_risk' if self.quantile else 'cvar'}({one_line(self.tree)}, {level})"
+        return f"{'value_at_risk' if self.quantile else 'cvar'}({self._shown_tree()}, {level})"
 
 
 def risk_atoms(*nodes: Any) -> list[RiskAtom]:
     """Return the atoms in expressions or constraints, those inside other atoms too."""
-    outer = [n for node in nodes for n in _cvxpy.walk(node) if isinstance(n, RiskAtom)]
-    return [found for atom in outer for found in (atom, *risk_atoms(atom.tree))]
+    for node in (below for root in nodes for below in _cvxpy.not_noted(root, "atoms")):
+        inside = risk_atoms(node.tree) if isinstance(node, RiskAtom) else []
+        parts = [atom for arg in _cvxpy.arguments(node) for atom in _cvxpy.notes(arg)["atoms"]]
+        found = [node, *inside] if isinstance(node, RiskAtom) else parts
+        _cvxpy.notes(node)["atoms"] = list({id(atom): atom for atom in found}.values())
+    return [atom for root in nodes for atom in _cvxpy.notes(root)["atoms"]]
 
 
 def own_variables(*nodes: Any) -> list[cp.Variable]:
     """Return the user's variables in expressions or constraints, without the atoms' own."""
     hinges = [atom.hinge for atom in risk_atoms(*nodes) if isinstance(atom, TailAtom)]
     hidden = {variable.id for hinge in hinges for variable in (hinge.threshold, hinge.tail)}
-    found = {v.id: v for node in nodes for v in node.variables() if v.id not in hidden}
-    return list(found.values())
+    found = {k: v for node in nodes for k, v in _cvxpy.contents(node).variables.items()}
+    return [variable for key, variable in found.items() if key not in hidden]

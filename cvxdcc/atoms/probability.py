@@ -45,7 +45,7 @@ def prob(*event: cp.Constraint, each: bool = False) -> "Probability":
         raise UsageError("prob needs an event, as in dcc.prob(demand <= stock) >= 0.95.")
     excesses = [_excess(part) for part in parts]
     check_random(excesses, "prob")
-    text = one_line(", ".join(one_line(part.name()) for part in parts), 240)
+    text = one_line(", ".join(one_line(_cvxpy.abridged(part).name()) for part in parts), 240)
     return Probability(excesses, each, f"prob({text}{', each=True' if each else ''})")
 
 

@@ -1,5 +1,6 @@
 """From an expression written for one scenario to its `Form`, atom by atom."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import cvxpy as cp
@@ -12,9 +13,11 @@ from cvxdcc._display import one_line
 from cvxdcc.errors import InputError
 from cvxdcc.losses.form import Form, Shared
 from cvxdcc.losses.nonlinear import Accumulation, Entrywise, Nonlinear, Reduction, members
-from cvxdcc.losses.products import as_factor, product
+from cvxdcc.losses.products import FeatureProduct, as_factor, product
 from cvxdcc.losses.random_parameter import RandomParameter, ordinary_parameters, random_parameters
 from cvxdcc.losses.scenarios import Batch
+
+_MOST_TERMS = 4  # beyond which a sum's certain part becomes one source
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,26 +32,28 @@ class Observed:
 
 
 class Compiler:
-    """Compiles expressions. With `affine_sources`, every shared source is affine."""
+    """Compiles expressions. With `affine_sources`, every shared source is affine.
+
+    A node keeps its form, so events that share a part share its features and sources too.
+    """
 
     def __init__(self, *, affine_sources: bool = False) -> None:
         self._affine_sources = affine_sources
-        self._done: dict[int, tuple[cp.Expression, Form]] = {}
-        self._holds_data: dict[int, cp.Expression] = {}
-        self.nonlinear: list[Nonlinear] = []
+        self._key = "form of affine sources" if affine_sources else "form"
 
     def form(self, root: cp.Expression) -> Form:
-        if id(root) not in self._done:
-            # From the leaves up, so that a long roll-out needs no recursion.
-            self._holds_data |= _random_nodes(root)
-            for node in _cvxpy.bottom_up(root, self._random_arguments):
-                if id(node) not in self._done:
-                    self._done[id(node)] = (node, self._compile(node))
-        return self._done[id(root)][1]
+        # From the leaves up, so that a long roll-out needs no recursion.
+        for node in _cvxpy.bottom_up(root, self._random_arguments):
+            if self._key not in _cvxpy.notes(node):
+                form = self._compile(node)
+                is_long = len(form.terms) > _MOST_TERMS and not self._affine_sources
+                _cvxpy.notes(node)[self._key] = form.condensed(_MOST_TERMS) if is_long else form
+        found: Form = _cvxpy.notes(root)[self._key]
+        return found
 
     def _random_arguments(self, node: cp.Expression) -> list[cp.Expression]:
-        args = [] if id(node) in self._done else _cvxpy.arguments(node)
-        return [arg for arg in args if id(arg) in self._holds_data]
+        args = [] if self._key in _cvxpy.notes(node) else _cvxpy.arguments(node)
+        return [arg for arg in args if random_parameters(arg)]
 
     def _compile(self, node: cp.Expression) -> Form:
         if isinstance(node, RandomParameter):
@@ -61,7 +66,9 @@ class Compiler:
             see_through = kind in ("select", "negate") and len(args) == 1
             if not (see_through or (self._affine_sources and args and not node.is_affine())):
                 return Form.of_source(Shared(node))
-        elif {p.id for p in random_parameters(node)} - {p.id for a in args for p in a.parameters()}:
+        elif {p.id for p in random_parameters(node)} - {
+            p.id for a in args for p in random_parameters(a)
+        }:
             raise InputError(
                 f"In {one_line(node)} a random parameter is a setting of the atom, such as an "
                 "exponent. It may only be an argument; for b**xi write cp.exp(xi * np.log(b))."
@@ -120,7 +127,6 @@ class Compiler:
         else:
             rule = Accumulation if kind in ("cummax", "cumprod") else Nonlinear
             atom = (Reduction if Reduction.takes(node) else rule)(node, list(map(self.form, args)))
-        self.nonlinear.append(atom)
         return Form.of_feature(atom) if holds_only_data(node) else Form.of_source(atom)
 
     def _broadcast(self, arg: cp.Expression, node: cp.Expression) -> Form:
@@ -128,21 +134,26 @@ class Compiler:
         return form if arg.size == node.size else form.taken(_spread(arg, node))
 
 
-def _random_nodes(root: cp.Expression) -> dict[int, cp.Expression]:
-    """Return, by id, the nodes that have a random parameter among their leaves."""
-    found: dict[int, cp.Expression] = {}
-    for node in _cvxpy.bottom_up(root):
-        if isinstance(node, RandomParameter) or any(id(a) in found for a in _cvxpy.arguments(node)):
-            found[id(node)] = node
-    return found
+def nonlinear_atoms(form: Form) -> list[Nonlinear]:
+    """Return the atoms in a form, features and sources alike, the inner ones first."""
+
+    def below(part: object) -> Sequence[object]:
+        if isinstance(part, Form):
+            return [side for term in part.terms for side in (term.feature, term.source)]
+        if isinstance(part, FeatureProduct):
+            return [part.left, part.right]
+        return part.arguments if isinstance(part, Nonlinear) else []
+
+    return [part for part in _cvxpy.bottom_up(form, below) if isinstance(part, Nonlinear)]
 
 
 def holds_only_data(node: cp.Expression) -> bool:
-    return not (node.variables() or ordinary_parameters(node))
+    return not (_cvxpy.contents(node).variables or ordinary_parameters(node))
 
 
 def _is_number(node: cp.Expression) -> bool:
-    return not (node.variables() or node.parameters())
+    found = _cvxpy.contents(node)
+    return not (found.variables or found.parameters)
 
 
 def _spread(arg: cp.Expression, node: cp.Expression) -> Array:

@@ -71,6 +71,11 @@ class Term:
     c: Array
     coefficient: Array
 
+    @property
+    def is_affine_and_certain(self) -> bool:
+        source = self.source
+        return self.feature is None and isinstance(source, Shared) and source.node.is_affine()
+
     def find(self, rows: Array) -> tuple[Array, Array]:
         """List the products in `rows`: each one's position in `rows`, and its position here."""
         first = np.searchsorted(self.row, rows)
@@ -160,6 +165,25 @@ class Form:
         """Return the part with a feature in it."""
         return Form(self.size, [term for term in self.terms if term.feature is not None])
 
+    def certain_part(self) -> "Form":
+        """Return the part with a source in it and no feature."""
+        return Form(self.size, [t for t in self.terms if t.source and t.feature is None])
+
+    def condensed(self, most: int = 1) -> "Form":
+        """Return the same form, with one source for its affine terms if there are over `most`."""
+        terms = [term for term in self.terms if term.is_affine_and_certain]
+        if len(terms) <= most:
+            return self
+        flats = [term.source.flat for term in terms if isinstance(term.source, Shared)]
+        starts = np.cumsum([0, *(flat.size for flat in flats)])
+        rows, row = np.unique(np.concatenate([term.row for term in terms]), return_inverse=True)
+        columns = np.concatenate([t.c + start for t, start in zip(terms, starts, strict=False)])
+        values = np.concatenate([term.coefficient for term in terms])
+        matrix = sparse.csr_array((values, (row, columns)), (len(rows), starts[-1]))
+        source, every = Shared(cp.Constant(matrix) @ cp.hstack(flats)), np.arange(len(rows))
+        rest = [term for term in self.terms if not term.is_affine_and_certain]
+        return Form(self.size, [*rest, Term(None, source, rows, 0 * rows, every, 1.0 + 0 * rows)])
+
     def nested(self) -> Iterator["Form"]:
         """Yield this form and the arguments of every source below it."""
         yield self
@@ -182,6 +206,11 @@ class Form:
     def is_separable(self) -> bool:
         """Whether every source is shared, so that a mean over scenarios costs one scenario."""
         return all(term.source is None or isinstance(term.source, Shared) for term in self.terms)
+
+    @property
+    def is_additive(self) -> bool:
+        """Whether it is a function of x plus a function of the data."""
+        return self.is_separable and self.random_part().is_numeric
 
     def evaluate(self, batch: Batch) -> Array:
         """Return the values at the variables' present values, one row a scenario."""

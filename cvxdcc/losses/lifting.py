@@ -52,5 +52,5 @@ def _lifted(loss: Loss, stand_in: Callable[[Shared], cp.Expression | None]) -> L
 
 
 def _is_long(source: Shared) -> bool:
-    unknowns = sum(variable.size for variable in source.node.variables())
+    unknowns = sum(variable.size for variable in _cvxpy.contents(source.node).variables.values())
     return unknowns > 2 * source.size and source.node.is_affine()

@@ -11,7 +11,7 @@ from cvxdcc._arguments import Array
 from cvxdcc._display import one_line
 from cvxdcc.data.tables import blocks
 from cvxdcc.errors import InputError, warn
-from cvxdcc.losses.compiler import Compiler, holds_only_data
+from cvxdcc.losses.compiler import Compiler, nonlinear_atoms
 from cvxdcc.losses.form import Form, Shared
 from cvxdcc.losses.nonlinear import Nonlinear
 from cvxdcc.losses.random_parameter import random_parameters
@@ -38,9 +38,8 @@ class Loss:
     @classmethod
     def of(cls, tree: cp.Expression, *, check: bool = False) -> "Loss":
         """Compile an expression; with `check`, also look for slow atoms and undefined data."""
-        compiler = Compiler()
-        loss = cls(compiler.form(tree), Scenarios.paired(random_parameters(tree)))
-        for atom in compiler.nonlinear if check else ():
+        loss = cls(Compiler().form(tree), Scenarios.paired(random_parameters(tree)))
+        for atom in nonlinear_atoms(loss.form) if check else ():
             loss._check(atom)
         return loss
 
@@ -157,7 +156,7 @@ class Loss:
         return values
 
     def _check(self, atom: Nonlinear) -> None:
-        is_data = holds_only_data(atom.node)
+        is_data = all(argument.is_numeric for argument in atom.arguments)
         slow_values = not atom.batches_values and self.count >= _SLOW_IN_NUMPY
         if slow_values or not (is_data or atom.batches_expression or self.count < _SLOW_IN_CVXPY):
             warn(

@@ -1,6 +1,7 @@
 """The random quantity that stands in a user's expressions."""
 
 import itertools
+from collections.abc import Iterable
 from typing import Any, NoReturn
 
 import cvxpy as cp
@@ -179,12 +180,17 @@ class _Comparison(_cvxpy.Inequality):
 
 def random_parameters(node: Any) -> list[RandomParameter]:
     """Return the random parameters of an expression or problem that no atom has taken."""
-    return [p for p in node.parameters() if isinstance(p, RandomParameter)]
+    return [p for p in _parameters(node) if isinstance(p, RandomParameter)]
 
 
 def ordinary_parameters(node: Any) -> list[cp.Parameter]:
     """Return the parameters of an expression that can have a value."""
-    return [p for p in node.parameters() if not isinstance(p, RandomParameter | _cvxpy.Tripwire)]
+    return [p for p in _parameters(node) if not isinstance(p, RandomParameter | _cvxpy.Tripwire)]
+
+
+def _parameters(node: Any) -> Iterable[cp.Parameter]:
+    is_problem = isinstance(node, cp.Problem)
+    return node.parameters() if is_problem else _cvxpy.contents(node).parameters.values()
 
 
 def stray(parameter: object) -> NoValueError:

@@ -48,7 +48,7 @@ class WorkingSet:
         self.given_up = NO_SCENARIOS if limit.given_up is None else limit.given_up
         # At or below the lightest weight CVaR is the maximum, and needs no threshold.
         self.is_hard = self.level <= tail.allowance(self.weights.min())
-        self.is_rhs = form.is_separable and form.random_part().is_numeric
+        self.is_rhs = form.is_additive
         self.can_group = form.is_separable and not self.is_hard
         # Scenarios on each side of the VaR. About as many bind as the loss has unknowns.
         self.band = 2 * self.unknowns.size + 20

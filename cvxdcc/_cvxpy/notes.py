@@ -1,0 +1,71 @@
+"""What has been worked out about a node, kept on the node.
+
+A model that is rolled out in a loop has each step's tree inside the next one's. With notes, the
+work for a step does not grow with the steps before it.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+from cvxpy.utilities.canonical import Canonical
+
+from cvxdcc._cvxpy.trees import arguments, bottom_up, rewrite
+
+_ATTRIBUTE = "_cvxdcc_notes"
+_SHOWN_LEVELS, _TOO_DEEP = 7, 24
+
+
+class _Notes(dict[str, Any]):
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Notes, ()  # a copy's leaves get new ids, so it starts afresh
+
+
+def notes(node: Any) -> dict[str, Any]:
+    """Return the dictionary that lives as long as a node or a problem, and is never copied."""
+    own = vars(node)
+    return own[_ATTRIBUTE] if _ATTRIBUTE in own else own.setdefault(_ATTRIBUTE, _Notes())
+
+
+def not_noted(root: Any, key: str) -> list[Any]:
+    """List the nodes that have no such note, leaves first, without looking below one that has."""
+    nodes = bottom_up(root, lambda node: [] if key in notes(node) else arguments(node))
+    return [node for node in nodes if key not in notes(node)]
+
+
+@dataclass(frozen=True)
+class Contents:
+    """The leaves below a node, by id, and the length of the longest way down."""
+
+    variables: dict[int, cp.Variable]
+    parameters: dict[int, cp.Parameter]
+    height: int
+
+
+def contents(root: Any) -> Contents:
+    if "contents" not in notes(root):
+        for node in not_noted(root, "contents"):
+            below = [notes(arg)["contents"] for arg in arguments(node)]
+            height = 1 + max((part.height for part in below), default=0)
+            leaves = (_leaves(node, below, kind) for kind in ("variables", "parameters"))
+            notes(node)["contents"] = Contents(next(leaves), next(leaves), height)
+    found: Contents = notes(root)["contents"]
+    return found
+
+
+def _leaves(node: Any, below: list[Contents], kind: str) -> dict[int, Any]:
+    if not below or getattr(type(node), kind) is not getattr(Canonical, kind):
+        return {leaf.id: leaf for leaf in getattr(node, kind)()}
+    tables = [table for part in below if (table := getattr(part, kind))]
+    return tables[0] if len(tables) == 1 else {k: v for table in tables for k, v in table.items()}
+
+
+def abridged(root: Any) -> Any:
+    """Return a tree to print: the same, or if it is very deep, its top with dots for the rest."""
+    if contents(root).height <= _TOO_DEEP:
+        return root
+    level = [root]
+    for _ in range(_SHOWN_LEVELS):
+        level = list({id(arg): arg for node in level for arg in arguments(node)}.values())
+    deep = {id(node) for node in level if contents(node).height > 3 and contents(node).variables}
+    return rewrite(root, lambda n: cp.Variable(n.shape, name="...") if id(n) in deep else None)
