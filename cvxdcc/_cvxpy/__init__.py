@@ -9,7 +9,15 @@ from cvxpy.problems.problem import SolverStats
 from cvxdcc._cvxpy.matrices import Matrices, solve_quietly, to_matrices
 from cvxdcc._cvxpy.notes import abridged, contents, not_noted, notes
 from cvxdcc._cvxpy.stand_ins import OnDemand, Tripwire, unbounded
-from cvxdcc._cvxpy.state import duals, publish, restoring, store, store_duals
+from cvxdcc._cvxpy.state import (
+    duals,
+    have_values,
+    present_values,
+    publish,
+    restoring,
+    store,
+    store_duals,
+)
 from cvxdcc._cvxpy.trees import (
     analyse,
     applied,
@@ -19,6 +27,7 @@ from cvxdcc._cvxpy.trees import (
     dense,
     domain,
     excess,
+    exponent,
     is_entrywise,
     is_equality,
     is_homogeneous,
@@ -50,6 +59,8 @@ __all__ = [
     "domain",
     "duals",
     "excess",
+    "exponent",
+    "have_values",
     "is_entrywise",
     "is_equality",
     "is_homogeneous",
@@ -58,6 +69,7 @@ __all__ = [
     "not_noted",
     "notes",
     "numeric",
+    "present_values",
     "publish",
     "restoring",
     "rewrite",

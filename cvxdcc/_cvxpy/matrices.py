@@ -47,6 +47,11 @@ class Matrices:
     first_column: dict[int, int]  # by id, for the variables that have no attributes
     _problem: cp.Problem
     _way_back: tuple[Any, Any]
+    _settings: dict[str, Any]
+
+    def refilled(self) -> "Matrices":
+        """Return them at the parameters' present values. Under DPP that compiles nothing."""
+        return _compiled(self._problem, self._settings)
 
     def write(self, x: Array, y: Array) -> None:
         """Set the problem's variables and duals."""
@@ -61,13 +66,16 @@ def to_matrices(problem: cp.Problem) -> Matrices:
     needs_powers = atoms & powers or any("Pow" in type(c).__name__ for c in problem.constraints)
     approximates = atoms & {f"{name}Approx" for name in powers}
     target = _NoPowerCone() if approximates and not needs_powers else _AnyCone()
+    settings = {"ignore_dpp": not problem.is_dpp(), "canon_backend": _backend(problem)}
+    return _compiled(problem, settings | {"solver": target})
+
+
+def _compiled(problem: cp.Problem, settings: dict[str, Any]) -> Matrices:
     variables = problem.variables()
     with restoring(variables, []):
         for variable in variables:  # some atoms fail as they pass old values on
             store(variable, None)
-        data, chain, inverse = problem.get_problem_data(
-            target, ignore_dpp=not problem.is_dpp(), canon_backend=_backend(problem), solver_opts={}
-        )
+        data, chain, inverse = problem.get_problem_data(**settings, solver_opts={})
     whole = data["param_prob"].x
     return Matrices(
         sparse.csr_array(-data["A"]),
@@ -81,6 +89,7 @@ def to_matrices(problem: cp.Problem) -> Matrices:
         data["param_prob"].var_id_to_col,
         problem,
         (chain, inverse),
+        settings,
     )
 
 

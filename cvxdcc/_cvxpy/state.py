@@ -2,10 +2,12 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
+from cvxpy.reductions.solution import Solution
+from scipy import sparse
 
 
 def store(leaf: cp.Expression, value: Any) -> None:
@@ -22,20 +24,21 @@ def store_duals(constraint: cp.Constraint, values: Sequence[Any] | None) -> None
         store(variable, None if values is None else values[position])
 
 
-@dataclass
-class _Solution:
-    status: str
-    opt_val: float | None
-    primal_vars: dict[int, Any]
-    dual_vars: dict[int, Any] = field(default_factory=dict)
-    attr: dict[str, Any] = field(default_factory=dict)
+def present_values(leaves: Iterable[cp.Expression]) -> list[Any]:
+    """Return copies of the leaves' values, as arrays; None for a leaf that has none."""
+    values = (x.value if isinstance(x, cp.CallbackParam) else x._value for x in leaves)
+    return [v if v is None else np.array(v.toarray() if sparse.issparse(v) else v) for v in values]
+
+
+def have_values(leaves: Sequence[cp.Expression], values: Sequence[Any]) -> bool:
+    return all(map(np.array_equal, present_values(leaves), values))
 
 
 def publish(problem: cp.Problem, status: str, value: float | None, stats: Any) -> None:
     """Give a problem a status and value, as `solve` does, leaving variables and duals as set."""
-    values = {variable.id: variable.value for variable in problem.variables()}
-    problem.unpack(_Solution(status, value, values))
-    problem._value, problem._solver_stats = value, stats
+    values = {variable.id: variable._value for variable in problem.variables()}
+    problem._status, problem._value, problem._solver_stats = status, value, stats
+    problem._solution = Solution(status, value, values, {}, {})
 
 
 @contextmanager

@@ -74,6 +74,11 @@ def setting(node: cp.Expression, name: str) -> Any:
     return getattr(node, name, None)
 
 
+def exponent(node: cp.Expression) -> float | None:
+    """Return the number that a power raises to; None for any other atom."""
+    return float(node.p.value) if kind(node) == "power" else None
+
+
 def arguments(node: Any) -> list[Any]:
     """Return what an atom or a constraint is applied to; nothing for a leaf or a stand-in."""
     is_sealed = isinstance(node, OnDemand) or any(isinstance(a, cp.Problem) for a in node.args[:1])

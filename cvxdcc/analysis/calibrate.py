@@ -26,9 +26,10 @@ from cvxdcc.errors import InputError, warn
 from cvxdcc.losses.random_parameter import RandomParameter
 from cvxdcc.losses.scenarios import Scenarios
 from cvxdcc.methods.registry import method_named
+from cvxdcc.solving.handover import clear
 from cvxdcc.solving.reading import check_problem, sense
 from cvxdcc.solving.result import Result
-from cvxdcc.solving.solve import clear, solve_silently
+from cvxdcc.solving.solve import solve_silently
 
 # The candidates' α′/α, after a first one in which every scenario holds.
 _SHARES = (0.05, 0.1, 0.17, 0.25, 0.33, 0.42, 0.5, 0.58, 0.66, 0.74, 0.82, 0.91, 1.0)

@@ -14,6 +14,7 @@ from cvxdcc.atoms.chance_constraint import ChanceConstraint
 from cvxdcc.atoms.measures import TailAtom, own_variables, risk_atoms
 from cvxdcc.atoms.rebuild import parts
 from cvxdcc.errors import DccError
+from cvxdcc.solving.memory import Memory
 from cvxdcc.solving.reading import check_problem
 from cvxdcc.solving.solve import solve_silently
 
@@ -80,6 +81,7 @@ class _Inquiry:
     def __init__(self, problem: cp.Problem) -> None:
         # The objective goes, but the bounds that its variables were declared with stay.
         self._objective = cp.Minimize(sum(0 * cp.sum(v) for v in own_variables(*parts(problem))))
+        self._memory = Memory()  # its problems differ in their limits, and compile alike
         self._risky = [c for c in problem.constraints if _tail_atoms([c])]
         self._ordinary = [c for c in problem.constraints if not _tail_atoms([c])]
 
@@ -215,7 +217,9 @@ class _Inquiry:
         options: dict[str, Any] = {"swaps": 0} if method == "refine" else {}
         problem = cp.Problem(self._objective, list(constraints))
         try:
-            result = solve_silently(problem, method, time_limit=_SECONDS, **options)
+            result = solve_silently(
+                problem, method, time_limit=_SECONDS, memory=self._memory, **options
+            )
         except DccError:
             return None
         if result.status == cp.INFEASIBLE:

@@ -73,10 +73,13 @@ class ChanceConstraint(cp.NonNeg):
         -------
         RiskReport
         """
-        nominal = self._nominal_risk(self.violated())
-        satisfied = bool(np.all(nominal <= allowance(self.alpha_prime)))
-        worst = unwrapped(self._worst_case(nominal))
-        return RiskReport(self.alpha, self.alpha_prime, unwrapped(nominal), worst, satisfied)
+        return self.judged(self._nominal_risk(self.violated()))
+
+    def judged(self, nominal: Array) -> RiskReport:
+        """Return the report on a decision that has this nominal risk."""
+        alpha_prime, worst = self.alpha_prime, unwrapped(self._worst_case(nominal))
+        satisfied = bool((nominal <= allowance(alpha_prime)).all())
+        return RiskReport(self.alpha, alpha_prime, unwrapped(nominal), worst, satisfied)
 
     def worst_case_weights(self) -> Array:
         """Return the weights inside the ball under which the present decision fails most.

@@ -1,6 +1,5 @@
 """`expectation`, `cvar` and `value_at_risk`: CVXPY expressions whose values come from data."""
 
-import copy
 from typing import Any, Self
 
 import cvxpy as cp
@@ -173,8 +172,7 @@ class Expectation(RiskAtom):
         return self.loss.mean(count)
 
     def _flat_value(self) -> Array:
-        weights = self.loss.scenarios.weights
-        return np.sum([weights[block] @ values for block, values in self.loss.passes()], axis=0)
+        return self.loss.mean_values()
 
     def sign_from_args(self) -> tuple[bool, bool]:
         return self.tree.is_nonneg(), self.tree.is_nonpos()
@@ -215,22 +213,20 @@ class TailAtom(RiskAtom):
         ball, lightest = ball or random_parameters(tree)[0].ambiguity, loss.scenarios.weights.min()
         self.risk = Risk(level, ball, shape, lightest, complement=complement, quiet=not check)
         self.hinge = Hinge(loss, self.risk.perturbed, each=not joint)
-        self._settled: tuple[list[Any], Array] | None = None
+        self._settled: tuple[dict[int, Any], Array] | None = None
         super().__init__(tree, loss, shape)
 
-    def settle(self, tolerance: Array) -> None:
-        """Keep the tolerance of a solve, which knew its own noise, while its values stay."""
-        self._settled = copy.deepcopy(self._leaf_values()), tolerance
+    def settle(self, tolerance: Array, values: dict[int, Any]) -> None:
+        """Keep the tolerance of a solve, which knew its own noise, while these values stay."""
+        self._settled = values, tolerance
 
     def tolerance(self) -> Array:
         """Return how far above 0 each row of the loss may be at present, and still hold."""
-        if self._settled and all(map(np.array_equal, self._settled[0], self._leaf_values())):
-            return self._settled[1]
+        if self._settled is not None:
+            leaves = [*own_variables(self.tree), *ordinary_parameters(self.tree)]
+            if _cvxpy.have_values(leaves, [self._settled[0].get(leaf.id) for leaf in leaves]):
+                return self._settled[1]
         return self.loss.tolerance()
-
-    def _leaf_values(self) -> list[Any]:
-        leaves = [*own_variables(self.tree), *ordinary_parameters(self.tree)]
-        return [None if leaf.value is None else _cvxpy.dense(leaf.value) for leaf in leaves]
 
     def with_tree(self, tree: cp.Expression) -> Self:
         return self._like(tree, self.risk.given, self.risk.complement, self.risk.ball)
@@ -252,10 +248,10 @@ class TailAtom(RiskAtom):
         return _cvxpy.signed_like(built, self.tree) if self.sign_from_args()[0] else built
 
     def _flat_value(self) -> Array:
-        measure = tail.value_at_risk if self.quantile else tail.cvar
-        columns = [self.loss.worst()[0]] if self.joint else self.loss.values().T
         weights, levels = self.loss.scenarios.weights, self.risk.perturbed.read()
-        return np.array([measure(c, weights, a) for c, a in zip(columns, levels, strict=True)])
+        tables = [([0], self.loss.worst()[0][:, None])] if self.joint else self.loss.columns()
+        tails = [tail.Tails(table, weights, levels[rows]) for rows, table in tables]
+        return np.concatenate([t.value_at_risk if self.quantile else t.cvar for t in tails])
 
     def _level_parameters(self) -> tuple[cp.Parameter, ...]:
         return self.risk.perturbed.parameters

@@ -9,10 +9,21 @@ from cvxdcc._arguments import Array
 _BLOCK = 2**19  # numbers handled at once, so that no pass needs a copy of the data
 
 
-def blocks(count: int, width: int) -> Iterator[slice]:
+def blocks(count: int, width: int, numbers: int = _BLOCK) -> Iterator[slice]:
     """Split `count` rows of `width` numbers into slices that fit the processor's cache."""
-    step = max(_BLOCK // max(width, 1), 1)
+    step = max(numbers // max(width, 1), 1)
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def as_slice(index: Array) -> Array | slice:
+    """Return consecutive positions as a slice, which takes no copy, and others as they are."""
+    is_run = len(index) and index[-1] - index[0] == len(index) - 1 and (np.diff(index) == 1).all()
+    return slice(index[0], index[-1] + 1) if is_run else index
+
+
+def picked(table: Array, columns: Array) -> Array:
+    index = as_slice(columns)
+    return table[:, index] if isinstance(index, slice) else np.take(table, index, axis=1)
 
 
 def scattered(count: int, wanted: int) -> Array:

@@ -7,6 +7,8 @@ from typing import Any
 from cvxdcc._arguments import Array
 from cvxdcc.engine.scaling import Scaling
 
+NOISE = 1e-8  # of the unit that a solver worked in
+
 
 @dataclass(frozen=True, eq=False)
 class Answer:

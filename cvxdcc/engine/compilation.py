@@ -1,6 +1,8 @@
 """Compiling plain CVXPY to a `Program`, once, together with expressions to be used in more rows."""
 
 from collections.abc import Sequence
+from copy import copy
+from dataclasses import replace
 from itertools import groupby
 from typing import Any
 
@@ -13,7 +15,10 @@ from cvxdcc._arguments import Array
 from cvxdcc.engine.affine import Affine
 from cvxdcc.engine.cones import Cone, Cones, Kind
 from cvxdcc.engine.program import Draft, Program
+from cvxdcc.engine.sharing import with_names
 from cvxdcc.errors import InputError
+
+_KEPT = 3
 
 
 def tied(
@@ -44,6 +49,10 @@ class Compiled:
     A convex vector is given by its epigraph, so it may be used as the DCP rules allow.
     """
 
+    program: Program
+    vectors: Affine
+    _values: Affine  # of the holders
+
     def __init__(
         self,
         cost: cp.Expression,
@@ -51,26 +60,57 @@ class Compiled:
         vectors: Sequence[cp.Expression] = (),
     ) -> None:
         holders, ties = tied(vectors)
-        self._matrices = m = _cvxpy.to_matrices(
-            cp.Problem(cp.Minimize(cost), [*constraints, *ties])
-        )
-        whole, self._turn = _program(m)
+        (cost, *renamed), names = with_names([cost, *constraints, *ties])
+        pairs = zip(constraints, renamed, strict=False)
+        self._copies = [(own, solved) for own, solved in pairs if own is not solved]
+        problem = cp.Problem(cp.Minimize(cost), [*renamed, *names])
+        self._parameters = problem.parameters()
+        self._settings = _cvxpy.present_values(self._parameters)
+        self._holders = [holder for holder, _ in holders]
+        order = [position for _, positions in holders for position in positions]
+        ends = dict(zip(order, np.cumsum([vectors[i].size for i in order]), strict=True))
+        places = [np.arange(ends[i] - vector.size, ends[i]) for i, vector in enumerate(vectors)]
+        self._places = np.concatenate([[], *places]).astype(int)
+        self._read(_cvxpy.to_matrices(problem))
+
+    def refreshed(self) -> "Compiled":
+        """Return the same at the parameters' present values."""
+        if _cvxpy.have_values(self._parameters, self._settings):
+            return self
+        new, old, m = copy(self), self._matrices, self._matrices.refilled()
+        new._settings = _cvxpy.present_values(self._parameters)
+        is_finite = np.isfinite(np.concatenate([m.b, old.b, m.c])).all()
+        if self._turn is None and is_finite and _same(m.A, old.A) and _same(m.P, old.P):
+            new._refill(m)
+        else:
+            new._read(m)
+        return new
+
+    def _refill(self, m: _cvxpy.Matrices) -> None:
+        """Take in matrices that differ from the last only in their vectors."""
+        self._matrices, b = m, np.append(m.b, self._b[len(m.b) :])
+        self.program = replace(self.program, b=b[self._rows], c=m.c[self._columns], offset=m.offset)
+        self._values = replace(self._values, constant=b[self._ties.indices] / -self._ties.data)
+        self.vectors = replace(self.vectors, constant=self._values.constant[self._places])
+
+    def _read(self, m: _cvxpy.Matrices) -> None:
+        whole, turn = _program(m)
+        self._matrices, self._turn, self._b = m, turn, whole.b
         # Each holder's entry stands in one row, which says what it is in the other columns.
-        held = np.concatenate([[], *(m.first_column[h.id] + np.arange(h.size) for h, _ in holders)])
+        held = np.concatenate(
+            [[], *(m.first_column[h.id] + np.arange(h.size) for h in self._holders)]
+        )
         self._held, self._columns = held.astype(int), np.ones(whole.width, dtype=bool)
         self._columns[self._held] = False
         own, A = sparse.csc_array(whole.A[:, self._held]), whole.A[:, self._columns]
-        self._rows = np.ones(len(whole.b), dtype=bool)
+        self._ties, self._rows = own, np.ones(len(whole.b), dtype=bool)
         self._rows[own.indices] = False
         self._values = Affine.of_matrix(A[own.indices], whole.b[own.indices]) * (-1 / own.data)
         P = None if whole.P is None else whole.P[self._columns][:, self._columns]
         rows = (A[self._rows], whole.b[self._rows], whole.cones.without(~self._rows))
         c, integer = whole.c[self._columns], whole.integer[self._columns]
         self.program = Program(*rows, c, integer, P, whole.offset)
-        order = [position for _, positions in holders for position in positions]
-        ends = dict(zip(order, np.cumsum([vectors[i].size for i in order]), strict=True))
-        places = [np.arange(ends[i] - vector.size, ends[i]) for i, vector in enumerate(vectors)]
-        self.vectors = self._values[np.concatenate([[], *places]).astype(int)]  # end to end
+        self.vectors = self._values[self._places]  # end to end
 
     def write(self, x: Array, y: Array | None) -> None:
         """Set the variables and duals from a solution of the program, or of one built on it."""
@@ -81,6 +121,31 @@ class Compiled:
             whole_y[self._rows] = y[: len(self.program.b)]
         whole_y = whole_y[: len(self._matrices.b)]
         self._matrices.write(whole_x, whole_y if self._turn is None else self._turn.T @ whole_y)
+        for own, solved in self._copies:
+            _cvxpy.store_duals(own, _cvxpy.duals(solved))
+
+
+class Compilations:
+    """The last few compilations, found again by the very nodes that went into them."""
+
+    def __init__(self) -> None:
+        self._known: dict[tuple[int, ...], tuple[list[Any], Compiled]] = {}
+
+    def of(
+        self, cost: cp.Expression, constraints: list[cp.Constraint], vectors: list[cp.Expression]
+    ) -> Compiled:
+        nodes = [cost, *constraints, *vectors]
+        key = tuple(map(id, nodes))
+        known = self._known.pop(key, None)
+        compiled = known[1].refreshed() if known else Compiled(cost, constraints, vectors)
+        self._known = dict([*self._known.items(), (key, (nodes, compiled))][-_KEPT:])
+        return compiled
+
+
+def _same(a: sparse.csr_array | None, b: sparse.csr_array | None) -> bool:
+    if a is None or b is None:
+        return a is b
+    return all(np.array_equal(getattr(a, k), getattr(b, k)) for k in ("data", "indices", "indptr"))
 
 
 def _program(m: _cvxpy.Matrices) -> tuple[Program, sparse.csr_array | None]:

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdcc._arguments import Array
-from cvxdcc.engine.answer import Answer
+from cvxdcc.engine.answer import NOISE, Answer
 from cvxdcc.engine.program import Program
 from cvxdcc.engine.residuals import FEASIBLE, OPTIMAL, Residuals
 from cvxdcc.engine.scaling import Scaled, Scaling
@@ -21,16 +21,24 @@ _ROUGH = 1e3  # times the tolerances
 _UNPROVEN = 1e6  # the doubt in a status without a point
 
 
-def solve_continuous(program: Program, solvers: Solvers, start: Scaling | None = None) -> Answer:
+def solve_continuous(program: Program, solvers: Solvers) -> Answer:
     if not program.width:
         x = np.empty(0)
         if program.cones.violation(program.b, np.abs(program.b)) > FEASIBLE:
             return Answer(cp.INFEASIBLE)
         return Answer(cp.OPTIMAL, program.offset, x, 0 * program.b, scaling=Scaling(x), noise=x)
-    first = start or Scaling(guess_units(program))
+    first = Scaling(guess_units(program))
     return solvers.first_verified(
         program, lambda run: _Attempts(program, solvers, run).from_(first)
     )
+
+
+def solve_once(program: Program, solvers: Solvers, scaling: Scaling) -> Answer | None:
+    """Return the optimum, if the first solver finds and verifies it in these units at once."""
+    try:
+        return _Attempts(program, solvers, solvers.first(program)).once(scaling)
+    except cp.SolverError:
+        return None
 
 
 def find_ray(program: Program, solvers: Solvers) -> Array | None:
@@ -59,11 +67,19 @@ class _Attempts:
         self._bounds = program.bounds()[:2]
         self._best: Answer | None = None
         self._is_feasible = False  # some attempt found a feasible point
+        self._is_coarse = False  # the last attempt's units were far too large
         self._stake = 0.0  # the least stake, as first seen in good units
 
     @property
     def _verified(self) -> Answer | None:
         return None if self._best is None or self._best.doubt else self._best
+
+    def once(self, scaling: Scaling) -> Answer | None:
+        scaled = Scaled(self._program, scaling)
+        reply = self._run(scaled.program)
+        if reply.x is None or self._judge(scaled, scaling, reply, may_zoom=False):
+            return None
+        return None if self._is_coarse else self._verified
 
     def from_(self, scaling: Scaling) -> Answer:
         claims: list[Reply] = []
@@ -121,6 +137,7 @@ class _Attempts:
             y = scaled.duals(reply.y)
             y[program.cones.nonneg & (y < 0)] = 0.0
         found = Residuals(program, x, y, scaling.units)
+        self._is_coarse = bool((scaling.units > _WIDER * found.sizes).any())
         self._is_feasible |= found.violation <= FEASIBLE
         if found.is_settled and not self._stake:
             self._stake = found.least_stake
@@ -137,7 +154,7 @@ class _Attempts:
             y,
             size=size,
             scaling=found.zoomed(size),
-            noise=1e-8 * scaling.units,
+            noise=NOISE * scaling.units,
             stats=reply.stats,
         )
         if error > 1:

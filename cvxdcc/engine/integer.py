@@ -12,7 +12,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdcc._arguments import Array
-from cvxdcc.engine.answer import Answer
+from cvxdcc.engine.answer import NOISE, Answer
 from cvxdcc.engine.continuous import along, find_ray, solve_continuous
 from cvxdcc.engine.program import Program
 from cvxdcc.engine.residuals import FEASIBLE, Residuals
@@ -95,7 +95,7 @@ def _with_whole_integers(
     free, x = ~program.integer, np.where(program.integer, np.round(x) + 0.0, x)
     deadline = max(solvers.deadline, time.perf_counter() + _GRACE)
     helper = solvers.by_default(simplex_first=True, deadline=deadline)
-    rest, y, noise = Answer(cp.OPTIMAL), None, 1e-8 * scaling.units
+    rest, y, noise = Answer(cp.OPTIMAL), None, NOISE * scaling.units
     if free.any():
         rest = solve_continuous(program.with_integers_at(x), helper)
         if rest.status == cp.OPTIMAL:

@@ -1,12 +1,15 @@
 """The one kind of requirement that methods deal with."""
 
 from dataclasses import dataclass, replace
+from operator import itemgetter
 
 import numpy as np
 
+from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
 from cvxdcc.data import tail
 from cvxdcc.engine.point import Point
+from cvxdcc.losses.form import Form
 from cvxdcc.losses.level import Level
 from cvxdcc.losses.loss import Loss
 
@@ -17,18 +20,46 @@ NO_SCENARIOS = np.empty(0, dtype=int)
 class Limit:
     """All rows of `loss` are at most 0, but for a probability of `level`, which is α′.
 
-    That is meant exactly if `chance`, and otherwise in the sense of CVaR. Scenarios in `given_up`
-    may fail freely, and use up their weight of the level.
+    That is meant exactly if `chance`, and otherwise in the sense of CVaR, which at level 1 is the
+    mean. With `each` it holds for every row on its own, at a level of its own. Scenarios in
+    `given_up` may fail freely, and use up their weight of the level.
     """
 
     loss: Loss
     level: Level
     chance: bool = False
     given_up: Array | None = None
+    each: bool = False
+
+    @property
+    def levels(self) -> Array:
+        """The level of each requirement in it: one, or with `each` one a row."""
+        return np.broadcast_to(self.level.read(), self.loss.size if self.each else 1)
+
+    @property
+    def is_mean(self) -> bool:
+        return self.each and not self.chance and bool(self.levels.min() >= 1)
+
+    @property
+    def is_additive(self) -> bool:
+        """Whether its rows stand alone and read a(x) + b(ξ), so that b acts as a constant."""
+        alone = self.each or (self.loss.size == 1 and self.given_up is None)
+        return alone and self.loss.form.is_additive
 
     def as_cvar(self, level: Level | None = None) -> "Limit":
         """Return the CVaR limit on the same loss, at the same level or another."""
-        return Limit(self.loss, self.level if level is None else level)
+        return Limit(self.loss, self.level if level is None else level, each=self.each)
+
+    def row(self, row: int) -> "Limit":
+        """Return the limit on one row of a limit with `each`."""
+        level = self.level.map(itemgetter(row)) if np.ndim(self.level.read()) else self.level
+        return Limit(self.loss.rows([row]), level, self.chance)
+
+    def row_by_row(self) -> list["Limit"]:
+        return [self.row(row) for row in range(self.loss.size)] if self.each else [self]
+
+    def on_distinct_scenarios(self) -> "Limit":
+        return replace(self, loss=self.loss.on(self.loss.scenarios.merged()))
 
     def giving_up(self, scenarios: Array, *, rest_must_hold: bool = False) -> "Limit":
         """Return the CVaR limit on the other scenarios, at what is left of the level or at 0."""
@@ -38,6 +69,39 @@ class Limit:
 
     def with_margins(self, margins: Array | None) -> "Limit":
         return self if margins is None else replace(self, loss=self.loss.shifted(margins))
+
+    def as_certain(self) -> "Limit":
+        """Return an additive limit as it is with b(ξ) replaced by its VaR or CVaR: the same."""
+        tails, loss = self._offsets(), self.loss
+        constants = np.concatenate([t.value_at_risk if self.chance else t.cvar for t in tails])
+        form = Form.total([loss.form.certain_part(), Form.constant(constants)])
+        if self.chance and self.levels.max() >= 1:  # such a row may always fail
+            form = form.scaled(1.0 * (self.levels < 1))
+        return Limit(Loss(form, loss.scenarios.first()), Level(0.0), each=True)
+
+    def _offsets(self) -> list[tail.Tails]:
+        """Return the tails of b(ξ), which depend on no decision and so serve many solves."""
+        loss, levels, notes = self.loss, self.levels, _cvxpy.notes(self.loss.form)
+        known = notes.get("tails")
+        if known is None or known[0] is not loss.scenarios or not np.array_equal(known[1], levels):
+            tables = replace(loss, form=loss.form.random_part()).columns()
+            tails = [tail.Tails(t, loss.scenarios.weights, levels[rows]) for rows, t in tables]
+            known = notes["tails"] = loss.scenarios, levels, tails
+        return list(known[2])
+
+    def additive_risk(self, point: Point) -> Array | None:
+        """Return the probability that each row fails, if the limit is additive and holds."""
+        if not self.is_additive:
+            return None
+        tails, room = self._offsets(), self._room(point)
+        if (np.concatenate([t.value_at_risk for t in tails]) > room).any():
+            return None
+        parts = np.split(room, np.cumsum([len(t.levels) for t in tails]))
+        return np.concatenate([t.weight_above(own) for t, own in zip(tails, parts, strict=False)])
+
+    def _room(self, point: Point) -> Array:
+        """Return how high each b(ξ) may be at a point."""
+        return point.tolerance(self.loss) - point.value(self.loss.form.certain_part())
 
     def worst_scenarios(self, point: Point, share: float = 1.0) -> Array:
         """Return the scenarios that fail most at a point, within a share of the level."""
@@ -52,15 +116,33 @@ class Limit:
 
     def shortfall(self, point: Point) -> Array | None:
         """Return by how much each row must fall for the limit to hold; None if it holds."""
-        loss = point.evaluating(self.loss)
-        allowed, weights = loss.tolerance(), loss.scenarios.weights
+        loss, allowed = point.evaluating(self.loss), point.tolerance(self.loss)
+        if self.each or self.is_additive:
+            excess = self._excess_by_row(point, allowed)
+            excess[(self.levels >= 1) & self.chance] = 0.0
+            return np.where(excess > 0, excess + allowed, 0.0) if excess.max() > 0 else None
+        weights = loss.scenarios.weights
         worst, row = loss.worst(less=allowed)
         if not self.chance:
-            excess = tail.cvar(worst, weights, self.level.read())
-            return np.full(self.loss.size, excess) + allowed if excess > 0 else None
+            over = tail.cvar(worst, weights, self.level.read())
+            return np.full(self.loss.size, over) + allowed if over > 0 else None
         if weights[worst > 0].sum() <= tail.allowance(self.level.read()):
             return None
         worst[tail.split(worst, weights, self.level.read())[0]] = 0.0
         failing, needed = worst > 0, np.zeros(self.loss.size)
         np.maximum.at(needed, row[failing], worst[failing] + allowed[row[failing]])
         return needed
+
+    def _excess_by_row(self, point: Point, allowed: Array) -> Array:
+        """Return how far each row's VaR or CVaR is above its tolerance, where it is above."""
+        loss, measure = point.evaluating(self.loss), "value_at_risk" if self.chance else "cvar"
+        if self.is_additive:
+            return np.concatenate([getattr(t, measure) for t in self._offsets()]) - self._room(
+                point
+            )
+        if self.is_mean:
+            return loss.mean_values() - allowed
+        excess = np.zeros(loss.size)
+        for rows, tails in loss.tails(self.levels, above=allowed):
+            excess[rows] = getattr(tails, measure) - allowed[rows]
+        return excess

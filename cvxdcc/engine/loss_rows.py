@@ -1,6 +1,8 @@
 """Writing a loss, in chosen scenarios, as rows of a program."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -10,10 +12,12 @@ from cvxdcc._arguments import Array
 from cvxdcc.engine.affine import Affine
 from cvxdcc.engine.compilation import Compiled
 from cvxdcc.engine.program import Draft
-from cvxdcc.losses.form import Form, Shared
+from cvxdcc.losses.form import Form, Shared, Term
 from cvxdcc.losses.loss import Loss
 from cvxdcc.losses.nonlinear import Nonlinear
 from cvxdcc.losses.scenarios import Batch
+
+_LONG, _REPEATS = 6, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,21 +32,53 @@ class LossRows:
         used, position = np.unique(scenarios, return_inverse=True)
         return self.of_form(draft, loss.form, loss.scenarios.batch(used), position, rows)
 
+    def of_certain(self, draft: Draft, form: Form) -> Affine:
+        """Return all entries of a form that has no features."""
+        rows = np.arange(form.size)
+        return self.of_form(draft, form, Batch(1, {}), 0 * rows, rows)
+
     def of_form(
         self, draft: Draft, form: Form, batch: Batch, scenarios: Array, rows: Array
     ) -> Affine:
         """Return those entries of a form. A nonlinear atom adds its epigraph to the draft."""
+        form, columns = self._with_short_rows(draft, form, rows)
         by_source, offset = form.products(batch, scenarios, rows)
         total = Affine.of(offset)
         for source, (values, owner, entries) in by_source.items():
             if isinstance(source, Shared):
-                part = Affine(owner, self.columns[source][entries], values, 0 * offset)
+                part = Affine(owner, columns[source][entries], values, 0 * offset)
             else:
                 assert isinstance(source, Nonlinear)
                 atoms = self._atom(draft, source, batch, scenarios[owner], entries)
                 part = (atoms * values).summed(owner, len(rows))
             total = total + part
         return total
+
+    def _with_short_rows(
+        self, draft: Draft, form: Form, rows: Array
+    ) -> tuple[Form, Mapping[Any, Array]]:
+        """Give a column to each long sum of sources that many scenarios would repeat."""
+        uses, terms, named = np.bincount(rows, minlength=form.size), [], {}
+        for term in form.terms if uses.max(initial=0) >= _REPEATS else ():
+            if not isinstance(term.source, Shared) or len(term.row) < _LONG:
+                terms.append(term)
+                continue
+            width = int(term.p.max()) + 1
+            cells, cell, lengths = np.unique(
+                term.row * width + term.p, return_inverse=True, return_counts=True
+            )
+            is_named = (lengths >= _LONG) & (uses[cells // width] >= _REPEATS)
+            moves, stays = np.flatnonzero(is_named[cell]), np.flatnonzero(~is_named[cell])
+            terms.append(term.picked(stays, term.row[stays]))
+            if len(moves):
+                names, place = draft.variables(int(is_named.sum())), np.cumsum(is_named) - 1
+                entries = self.columns[term.source][term.c[moves]], term.coefficient[moves]
+                draft.require_zero(names - Affine(place[cell[moves]], *entries, names.constant))
+                source, ones = Shared(term.source.node), np.ones(names.size)
+                named[source] = names.column
+                row, p = np.divmod(cells[is_named], width)
+                terms.append(Term(term.feature, source, row, p, names.row, ones))
+        return (Form(form.size, terms), self.columns | named) if named else (form, self.columns)
 
     def _atom(
         self, draft: Draft, atom: Nonlinear, batch: Batch, scenarios: Array, entries: Array

@@ -1,9 +1,10 @@
 """A problem taken apart: a plain cost, plain constraints and limits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import cvxpy as cp
 
+from cvxdcc.engine.compilation import Compilations
 from cvxdcc.engine.limit import Limit
 
 
@@ -15,3 +16,19 @@ class Model:
     constraints: list[cp.Constraint]
     limits: list[Limit]
     sense: float = 1.0
+    compilations: Compilations = field(default_factory=Compilations)
+
+    def row_by_row(self, *, additive_too: bool = False) -> "Model":
+        """Give each row of a chance limit with `each` a limit of its own, in the same order."""
+        limits = []
+        for limit in self.limits:
+            is_split = limit.chance and (additive_too or not limit.is_additive)
+            limits += limit.row_by_row() if is_split else [limit]
+        return replace(self, limits=limits)
+
+    def for_search(self) -> "Model":
+        """Leave a search only the choices that matter: no additive row, and no scenario twice."""
+        limits = [
+            x.as_certain() if x.is_additive else x.on_distinct_scenarios() for x in self.limits
+        ]
+        return replace(self, limits=limits)

@@ -1,13 +1,14 @@
 """A solution of a program, at which losses can be evaluated without touching any variable."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from cvxdcc._arguments import Array
-from cvxdcc.losses.form import Shared
+from cvxdcc.losses.form import Form, Shared
 from cvxdcc.losses.loss import Loss
+from cvxdcc.losses.scenarios import Batch
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,10 +18,22 @@ class Point:
     x: Array
     noise: Array
     columns: dict[Shared, Array]
+    _tolerances: dict[object, Array] = field(default_factory=dict)
 
     def evaluating(self, loss: Loss) -> Loss:
         """Return the loss that gives its values at this point."""
         return loss.at(self._sources, self._noise)
+
+    def value(self, form: Form) -> Array:
+        """Return the value of a form that has no features."""
+        return np.asarray(form.evaluate(Batch(1, {}, dict(self._sources)))[0])
+
+    def tolerance(self, loss: Loss) -> Array:
+        """Return how far above 0 each row may be here, and still hold."""
+        key = (loss.form, loss.scenarios)
+        if key not in self._tolerances:
+            self._tolerances[key] = self.evaluating(loss).tolerance()
+        return self._tolerances[key]
 
     def count_in_use(self, columns: Array) -> int:
         """Count the columns that are not 0. Those at a bound of 0 bind no scenario."""

@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from cvxdcc._arguments import Array
 from cvxdcc.engine.affine import Affine
+from cvxdcc.engine.answer import NOISE
 from cvxdcc.engine.compilation import Compiled
+from cvxdcc.engine.continuous import solve_once
 from cvxdcc.engine.integer import solve_program
 from cvxdcc.engine.limit import Limit
 from cvxdcc.engine.loss_rows import LossRows
@@ -29,7 +31,7 @@ class Outcome:
     value: float = math.inf
     point: Point | None = None
     duals: Array | None = None  # of the program's rows
-    prices: list[float] | None = None  # the limits' duals
+    prices: Array | None = None  # the duals of the limits' requirements, end to end
     bound: float | None = None
     size: float = 0.0  # what a difference in cost is measured against
     scaling: Scaling | None = None  # suits points near this one
@@ -63,12 +65,13 @@ class Session:
     program: Program
     rows: LossRows
     compiled: Compiled
+    cuts: dict[Any, Any] = field(default_factory=dict)  # found so far, for any of its programs
 
     @classmethod
     def of(cls, model: Model, solvers: Solvers, more_sources: Iterable[Shared] = ()) -> "Session":
         sources = [*(s for limit in model.limits for s in limit.loss.form.shared()), *more_sources]
         flat = {id(source.node): source.flat for source in sources}
-        compiled = Compiled(model.cost, model.constraints, list(flat.values()))
+        compiled = model.compilations.of(model.cost, model.constraints, list(flat.values()))
         draft = Draft(compiled.program)
         ends = np.cumsum([vector.size for vector in flat.values()])
         columns = dict(zip(flat, np.split(_named(draft, compiled.vectors), ends), strict=False))
@@ -105,9 +108,19 @@ class Session:
         fits = len(point.x) >= self.program.width
         return self.point(point.x, point.noise) if fits else None
 
-    def solve(self, program: Program | None = None, *, cutoff: float | None = None) -> Outcome:
-        """Solve the plain part, or a program that was drafted on it."""
-        found = solve_program(program or self.program, self.solvers, cutoff)
+    def solve(
+        self,
+        program: Program | None = None,
+        *,
+        cutoff: float | None = None,
+        like: Point | None = None,
+    ) -> Outcome:
+        """Solve the plain part or a program drafted on it, first in the units of a point `like`."""
+        program, found = program or self.program, None
+        if like is not None and len(like.x) == program.width and not program.is_integer:
+            units = Scaling(np.maximum(like.noise / NOISE, np.abs(like.x)))
+            found = solve_once(program, self.solvers, units)
+        found = found or solve_program(program, self.solvers, cutoff)
         outcome = Outcome(found.status, found.value, bound=found.bound, size=found.size)
         outcome.stats, outcome.note = found.stats, found.note
         if found.x is None or found.noise is None:

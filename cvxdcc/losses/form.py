@@ -20,6 +20,7 @@ from scipy import sparse
 
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
+from cvxdcc.data.tables import as_slice, picked
 from cvxdcc.errors import NoValueError
 from cvxdcc.losses.domain import value_in_domain
 from cvxdcc.losses.scenarios import Batch, Feature
@@ -75,6 +76,11 @@ class Term:
     def is_affine_and_certain(self) -> bool:
         source = self.source
         return self.feature is None and isinstance(source, Shared) and source.node.is_affine()
+
+    @cached_property
+    def is_entrywise(self) -> bool:
+        """Whether it has many rows, and one product in each."""
+        return len(self.row) > 16 and bool((np.diff(self.row) > 0).all())
 
     def find(self, rows: Array) -> tuple[Array, Array]:
         """List the products in `rows`: each one's position in `rows`, and its position here."""
@@ -152,7 +158,7 @@ class Form:
             width = int(term.c.max()) + 1
             pairs, column = np.unique(term.p * width + term.c, return_inverse=True)
             own = sparse.csr_array((term.coefficient, (term.row, column)), (self.size, len(pairs)))
-            new = (matrix @ own).tocoo()
+            new = (matrix @ own).sorted_indices().tocoo()
             p, c = np.divmod(pairs[new.col], width)
             terms.append(Term(term.feature, term.source, new.row.astype(int), p, c, new.data))
         return Form(matrix.shape[0], terms)
@@ -166,8 +172,16 @@ class Form:
         return Form(self.size, [term for term in self.terms if term.feature is not None])
 
     def certain_part(self) -> "Form":
-        """Return the part with a source in it and no feature."""
-        return Form(self.size, [t for t in self.terms if t.source and t.feature is None])
+        """Return the part without a feature in it."""
+        return Form(self.size, [term for term in self.terms if term.feature is None])
+
+    def additive_rows(self) -> Array:
+        """Mark the entries that are a function of x plus a function of the data."""
+        additive = np.ones(self.size, dtype=bool)
+        for term in self.terms:
+            if term.source and (term.feature or not isinstance(term.source, Shared)):
+                additive[term.row] = False
+        return additive
 
     def condensed(self, most: int = 1) -> "Form":
         """Return the same form, with one source for its affine terms if there are over `most`."""
@@ -210,21 +224,29 @@ class Form:
     @property
     def is_additive(self) -> bool:
         """Whether it is a function of x plus a function of the data."""
-        return self.is_separable and self.random_part().is_numeric
+        return self.is_separable and not any(term.source and term.feature for term in self.terms)
 
     def evaluate(self, batch: Batch) -> Array:
         """Return the values at the variables' present values, one row a scenario."""
         total = np.zeros((batch.count, self.size))
         for term in self.terms:
-            if term.source is None or isinstance(term.source, Shared):
+            is_shared = term.source is None or isinstance(term.source, Shared)
+            if is_shared and not (term.feature and term.is_entrywise):
                 if term not in batch.shared:
                     batch.shared[term] = self._by_feature(term, batch)
                 matrix = batch.shared[term]
                 total += matrix if term.feature is None else batch[term.feature] @ matrix
+                continue
+            products = term.coefficient
+            if isinstance(term.source, Shared):
+                products = products * term.source.value(batch)[term.c]
+            elif term.source is not None:
+                products = products * picked(batch[term.source], term.c)
+            if term.feature is not None:
+                products = products * picked(batch[term.feature], term.p)
+            if term.is_entrywise:
+                total[:, as_slice(term.row)] += products
             else:
-                products = batch[term.source][:, term.c] * term.coefficient
-                if term.feature is not None:
-                    products *= batch[term.feature][:, term.p]
                 rows, starts = np.unique(term.row, return_index=True)
                 total[:, rows] += np.add.reduceat(products, starts, axis=1)
         return total

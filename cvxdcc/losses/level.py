@@ -80,6 +80,7 @@ class Risk:
         parameters = [p for s in sources if isinstance(s, cp.Expression) for p in s.parameters()]
         self.perturbed = Level(self._flat_alpha_prime, tuple(parameters))
         self._seen: tuple[Any, Array] | None = None
+        self._alpha: Array | None = None
         if self.is_set:
             self.alpha_prime()
 
@@ -88,6 +89,11 @@ class Risk:
         return all(parameter.value is not None for parameter in self.perturbed.parameters)
 
     def alpha(self) -> Array:
+        if isinstance(self.given, cp.Expression) or self._alpha is None:
+            self._alpha = self._read_alpha()
+        return self._alpha
+
+    def _read_alpha(self) -> Array:
         value = self.given.value if isinstance(self.given, cp.Expression) else self.given
         if value is None:
             raise NoValueError(f"The level {self.given} has no value. Set its parameter's .value.")

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from cvxdcc._arguments import Array
 from cvxdcc._display import one_line
+from cvxdcc.data import tail
 from cvxdcc.data.tables import blocks
 from cvxdcc.errors import InputError, warn
 from cvxdcc.losses.compiler import Compiler, nonlinear_atoms
@@ -20,6 +21,7 @@ from cvxdcc.losses.tolerance import tolerance
 
 _SLOW_IN_CVXPY = 500  # scenarios; a copy of an atom takes milliseconds to compile
 _SLOW_IN_NUMPY = 50_000
+_WHOLE_COLUMNS = 2**21  # numbers that are sorted at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +106,7 @@ class Loss:
         """Return a batch of made-up scenarios whose features are means of the real ones."""
         features = dict.fromkeys(t.feature for t in self.form.terms if t.feature is not None)
         means: dict[Feature, Array] = {f: np.zeros((shares.shape[0], f.size)) for f in features}
-        for block in blocks(len(scenarios), self._width):
+        for block in blocks(len(scenarios), self.width):
             batch = self.scenarios.batch(scenarios[block])
             for feature in features:
                 means[feature] += shares[:, block] @ batch[feature]
@@ -117,8 +119,29 @@ class Loss:
     def passes(self) -> Iterator[tuple[slice, Array]]:
         """Yield the losses block by block, so that memory does not grow with the scenarios."""
         shared = dict(self.point)
-        for block in blocks(self.count, self._width):
+        for block in blocks(self.count, self.width):
             yield block, self._evaluate(self.scenarios.batch(block, shared))
+
+    def mean_values(self) -> Array:
+        weights = self.scenarios.weights
+        return np.sum([weights[block] @ values for block, values in self.passes()], axis=0)
+
+    def columns(self) -> Iterator[tuple[Array, Array]]:
+        """Yield some rows at a time, with their losses in all the scenarios."""
+        for part in blocks(self.size, self.count, _WHOLE_COLUMNS):
+            rows = np.arange(self.size)[part]
+            loss = self if len(rows) == self.size else self.rows(rows)
+            table = np.empty((len(rows), self.count))
+            for block, values in loss.passes():
+                table[:, block] = values.T
+            yield rows, table.T
+
+    def tails(self, levels: Array, *, above: Array) -> Iterator[tuple[Array, tail.Tails]]:
+        """Yield rows with their tails, leaving out those whose losses never pass `above`."""
+        highest = np.max([values.max(axis=0) for _, values in self.passes()], axis=0)
+        reaching = np.flatnonzero(highest > above)
+        for rows, table in self.rows(reaching).columns():
+            yield reaching[rows], tail.Tails(table, self.scenarios.weights, levels[reaching[rows]])
 
     def worst(self, less: Array | None = None) -> tuple[Array, Array]:
         """Return each scenario's largest loss, after subtracting `less`, and its row."""
@@ -134,7 +157,7 @@ class Loss:
 
     def tolerance(self) -> Array:
         """Return how far above 0 each row may be at the present x, and still hold."""
-        return tolerance(self.form, self.scenarios.probe(dict(self.point)), self.noise)
+        return tolerance(self.form, self.scenarios, self.point, self.noise)
 
     def violated(self, allowed: Array, *, each: bool = False, on: Scenarios | None = None) -> Array:
         """Tell which scenarios fail: one column for the joint event, or one for each row."""
@@ -146,13 +169,15 @@ class Loss:
         return failed
 
     @property
-    def _width(self) -> int:
+    def width(self) -> int:
+        """The most numbers that one scenario takes at any stage."""
         return max(self.scenarios.width, *(form.size for form in self.form.nested()))
 
     def _evaluate(self, batch: Batch) -> Array:
         with np.errstate(all="ignore"):
             values = self.form.evaluate(batch)
-        values[np.isnan(values)] = np.inf  # outside an atom's domain the event does not hold
+        if np.isnan(values.max(initial=0)):  # outside an atom's domain the event does not hold
+            values[np.isnan(values)] = np.inf
         return values
 
     def _check(self, atom: Nonlinear) -> None:

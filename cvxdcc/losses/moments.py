@@ -26,12 +26,27 @@ def principal_scenarios(scenarios: Scenarios) -> Scenarios:
         covariance = block_diag(*(covariance for _, covariance in scenarios.normals))
     else:
         mean, covariance = _fitted(scenarios)
+    return _at(scenarios, np.vstack([mean, mean + _axes(covariance)]))
+
+
+def same_moments(scenarios: Scenarios) -> Scenarios:
+    """Return scenarios with the same mean and covariance: two a dimension, if that is fewer."""
+    if 2 * scenarios.width >= scenarios.count:
+        return scenarios
+    mean, covariance = _fitted(scenarios)
+    steps = np.sqrt(len(mean)) * _axes(covariance)
+    return _at(scenarios, mean + np.vstack([steps, -steps]))
+
+
+def _axes(covariance: Array) -> Array:
     # Through the correlations, so that columns in different units keep their accuracy.
     deviation = np.sqrt(np.diag(covariance))
     unit = np.where(deviation > 0, deviation, 1.0)
     variances, axes = np.linalg.eigh(covariance / np.outer(unit, unit))
-    steps = (axes * np.sqrt(np.maximum(variances, 0))).T * deviation
-    points = np.vstack([mean, mean + steps])
+    return np.asarray((axes * np.sqrt(np.maximum(variances, 0))).T * deviation)
+
+
+def _at(scenarios: Scenarios, points: Array) -> Scenarios:
     ends = np.cumsum([table[0].size for table in scenarios.tables.values()])
     tables = np.split(points, ends[:-1], axis=1)
     return Scenarios.equally_likely(dict(zip(scenarios.tables, tables, strict=True)))

@@ -38,6 +38,22 @@ class Nonlinear:
         return within_domain(self.node, self._apply, values, sizes)
 
     @property
+    def leaning(self) -> int:
+        """1 if each entry is the largest of some forms, −1 if the least, and otherwise 0."""
+        kind = _cvxpy.kind(self.node)
+        if kind == "abs":
+            return int(_cvxpy.arguments(self.node)[0].is_affine())
+        return {"maximum": 1, "max": 1, "minimum": -1, "min": -1}.get(kind, 0)
+
+    def branches(self, entries: Array) -> list[Form]:
+        """Return the forms of which these entries are the largest, or the least."""
+        kind, inside = _cvxpy.kind(self.node), self.arguments[0]
+        if kind in ("max", "min"):
+            return [inside.taken(column) for column in members(self.node)[entries].T]
+        forms = [inside, inside.scaled(-1.0)] if kind == "abs" else self.arguments
+        return [form.taken(entries) for form in forms]
+
+    @property
     def piece_size(self) -> int:
         """How many consecutive entries one use of `prototype` gives."""
         return self.size

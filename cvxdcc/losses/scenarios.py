@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
 from cvxdcc.data.distributions import normal_moments
 from cvxdcc.data.tables import blocks, scattered
@@ -85,12 +86,18 @@ class Scenarios:
         }
         return Batch(count, tables, {} if shared is None else shared)
 
-    def probe(self, shared: dict[Any, Any] | None = None) -> Batch:
+    def probe(self, shared: dict[Any, Any] | None = None, count: int = _PROBE) -> Batch:
         """Return enough scenarios to judge sizes by, spread over all the rows."""
-        return self.batch(scattered(self.count, _PROBE), shared)
+        return self.batch(scattered(self.count, min(count, _PROBE)), shared)
 
     def merged(self) -> "Scenarios":
         """Join equal rows and add their weights, where a probe shows that many are equal."""
+        notes = _cvxpy.notes(self)
+        if "merged" not in notes:
+            notes["merged"] = self._merged()
+        return notes["merged"] or self
+
+    def _merged(self) -> "Scenarios | None":
         direction = np.cos(np.arange(1.0, self.width + 1))
 
         def fingerprints(batch: Batch) -> Array:
@@ -98,7 +105,7 @@ class Scenarios:
 
         probe = self.probe()
         if len(np.unique(fingerprints(probe))) > 0.9 * probe.count:
-            return self
+            return None
         parts = list(blocks(self.count, self.width))
         prints = np.concatenate([fingerprints(self.batch(part)) for part in parts])
         _, first, kind = np.unique(prints, return_index=True, return_inverse=True)
@@ -106,8 +113,12 @@ class Scenarios:
             if not np.array_equal(
                 self.batch(part).joined(), self.batch(first[kind[part]]).joined()
             ):
-                return self  # two different rows share a fingerprint
+                return None  # two different rows share a fingerprint
         return replace(self.subset(first), weights=np.bincount(kind, self.weights))
+
+    def first(self) -> "Scenarios":
+        """Return one scenario, for a loss that is the same in all."""
+        return Scenarios.equally_likely({key: table[:1] for key, table in self.tables.items()})
 
     def subset(self, index: Array) -> "Scenarios":
         tables = {key: table[index] for key, table in self.tables.items()}

@@ -7,6 +7,5 @@ from cvxdcc.engine.limit import Limit
 
 
 def restrict(limit: Limit) -> list[Limit]:
-    rows = limit.loss.size
-    share = limit.level.map(lambda level: level / rows)
-    return [Limit(limit.loss.rows([row]), share) for row in range(rows)]
+    rows = 1 if limit.each else limit.loss.size
+    return [Limit(limit.loss, limit.level.map(lambda level: level / rows), each=True)]

@@ -1,6 +1,5 @@
 """Running a method that replaces each chance limit by something convex."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -37,12 +36,7 @@ def solve_restricted(
         session = Session.of(replace(model, constraints=model.constraints + constraints), solvers)
         outcome = solve_cvar(session, limits, None if last is None else session.adopted(last))
         if outcome.prices is not None:
-            prices = dict(zip(map(id, limits), outcome.prices, strict=True))
-            if constraints:
-                outcome.write()
-                prices |= {id(c): float(np.sum(c.dual_value)) for c in constraints}
-            priced = [s if isinstance(s[0], Limit) else s[:1] for s in surrogates]
-            outcome.prices = [math.fsum(prices[id(piece)] for piece in s) for s in priced]
+            outcome.prices = _prices(outcome, model.limits, surrogates)
         return outcome
 
     outcome = attempt([None] * len(model.limits), last)
@@ -50,18 +44,24 @@ def solve_restricted(
     return outcome
 
 
+def _prices(outcome: Outcome, limits: Sequence[Limit], surrogates: Sequence[Surrogate]) -> Array:
+    """Return the prices of the limits, from those of the pieces that stood for them."""
+    assert outcome.prices is not None
+    if not all(isinstance(surrogate[0], Limit) for surrogate in surrogates):
+        outcome.write()
+    prices, rest = [np.empty(0)], outcome.prices
+    for limit, surrogate in zip(limits, surrogates, strict=True):
+        if isinstance(surrogate[0], Limit):
+            own, rest = np.split(rest, [sum(len(piece.levels) for piece in surrogate)])
+        else:
+            own = np.ravel(surrogate[0].dual_value)
+        prices.append(own if limit.each else own.sum(keepdims=True))
+    return np.concatenate(prices)
+
+
 def solve_cvar(session: Session, limits: Sequence[Limit], start: Point | None = None) -> Outcome:
     """Solve the session's program under CVaR limits."""
-    return Rounds(session, _merged(limits), cvar.formula).solve(start)
-
-
-def _merged(limits: Sequence[Limit]) -> list[Limit]:
-    """Join the equal scenarios of large limits: a block of ties would swamp a working set."""
-    large = {x.loss.scenarios for x in limits if x.loss.count > 2000 and x.given_up is None}
-    merged = {scenarios: scenarios.merged() for scenarios in large}
-    return [
-        replace(x, loss=x.loss.on(merged[x.loss.scenarios]))
-        if x.loss.scenarios in merged and x.given_up is None
-        else x
-        for x in limits
-    ]
+    # In a large limit, a block of ties would swamp a working set.
+    is_large = [x.loss.count > 2000 and x.given_up is None and not x.is_additive for x in limits]
+    limits = [x.on_distinct_scenarios() if y else x for x, y in zip(limits, is_large, strict=True)]
+    return Rounds(session, limits, cvar.formula).solve(start)

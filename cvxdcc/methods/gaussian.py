@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import ndtri
 
+from cvxdcc._arguments import Array
 from cvxdcc.engine.checking import unsafe
 from cvxdcc.engine.limit import Limit
 from cvxdcc.engine.session import Outcome
@@ -25,15 +26,16 @@ def restrict(limit: Limit) -> list[cp.Constraint]:
             "method='gaussian' needs an event that is affine in the random parameters, since only "
             "then is the loss normal. Use method='cvar' or 'refine'."
         )
-    quantile = limit.level.map(lambda level: _quantile(level / loss.size)).expression()
+    sharing = 1 if limit.each else loss.size
+    quantile = limit.level.map(lambda level: _quantile(level / sharing)).expression((loss.size,))
     # Scenario 0 is the mean; the others lie one standard deviation along each principal axis.
     loss = loss.on(principal_scenarios(loss.scenarios))
     mean = loss.expression(*all_pairs(1, loss.size))
     deviation = _deviation(loss)
     if not (quantile.parameters() and deviation.parameters()):
-        return [mean + quantile * deviation <= 0]
+        return [mean + cp.multiply(quantile, deviation) <= 0]
     above = cp.Variable(loss.size)  # under DPP one parameter may not multiply another
-    return [mean + quantile * above <= 0, deviation <= above]
+    return [mean + cp.multiply(quantile, above) <= 0, deviation <= above]
 
 
 def checked(outcome: Outcome, limits: Sequence[Limit]) -> Outcome:
@@ -46,12 +48,12 @@ def checked(outcome: Outcome, limits: Sequence[Limit]) -> Outcome:
     return outcome
 
 
-def _quantile(level: float) -> float:
-    if level == 0:
+def _quantile(level: Array) -> Array:
+    if np.min(level) == 0:
         raise InputError(
             "α′ is 0, and a normal distribution has no bound. Shrink the radius or raise α."
         )
-    return -ndtri(min(level, 0.5))  # beyond 1/2 the exact constraint is not convex
+    return np.asarray(-ndtri(np.minimum(level, 0.5)))  # beyond 1/2 the exact one is not convex
 
 
 def _deviation(loss: Loss) -> cp.Expression:

@@ -30,6 +30,7 @@ class Method:
     search: Callable[..., Outcome] | None = None
     formulate: Callable[..., tuple[Session, Draft]] | None = None
     assumes_normal: bool = False
+    takes_single_rows: bool = False  # its restriction cannot take a limit with `each`
 
     def take_options(self, options: dict[str, Any]) -> dict[str, Any]:
         """Remove this method's own options from `options`, and return them."""
@@ -43,7 +44,7 @@ METHODS = {
     "mip": Method(search=mip.search, formulate=mip.formulate),
     "scenario": Method(scenario.restrict),
     "bonferroni": Method(bonferroni.restrict),
-    "bernstein": Method(bernstein.restrict),
+    "bernstein": Method(bernstein.restrict, takes_single_rows=True),
     "gaussian": Method(gaussian.restrict, assumes_normal=True),
 }
 

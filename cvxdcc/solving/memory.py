@@ -1,24 +1,31 @@
 """What a problem keeps from one solve to speed up the next."""
 
-from typing import Any
-
 import cvxpy as cp
 
+from cvxdcc import _cvxpy
+from cvxdcc.engine.compilation import Compilations
 from cvxdcc.engine.point import Point
-
-_ATTRIBUTE = "_cvxdcc_memory"
+from cvxdcc.solving.reading import Reading
 
 
 class Memory:
-    """It belongs to one problem, and a copy of that problem starts with none."""
+    """It belongs to one problem, or to several that share parts. A copy starts with none."""
 
     def __init__(self) -> None:
         self.point: Point | None = None  # the centre of the next working sets
+        self._compilations = Compilations()
+        self._reading: Reading | None = None
 
     @classmethod
     def of(cls, problem: cp.Problem) -> "Memory":
-        memory: Memory = vars(problem).setdefault(_ATTRIBUTE, cls())
+        memory: Memory = _cvxpy.notes(problem).setdefault("memory", cls())
         return memory
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Memory, ()
+    def reading(self, problem: cp.Problem) -> Reading:
+        """Return the problem as last read, unless a value that went into that has changed."""
+        known = self._reading
+        if known is not None and known.problem is not problem:
+            known = self.point = None
+        if known is None or not known.is_current:
+            known = self._reading = Reading(problem, self._compilations)
+        return known

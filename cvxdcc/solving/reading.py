@@ -1,5 +1,6 @@
 """Reading a user's problem once, into the `Model` that the methods work on."""
 
+from dataclasses import replace
 from operator import itemgetter
 from typing import Any
 
@@ -8,13 +9,25 @@ import cvxpy as cp
 from cvxdcc import _cvxpy
 from cvxdcc._display import one_line
 from cvxdcc.atoms.chance_constraint import ChanceConstraint
-from cvxdcc.atoms.measures import Expectation, RiskAtom, TailAtom, own_variables
+from cvxdcc.atoms.measures import Expectation, RiskAtom, TailAtom, own_variables, risk_atoms
 from cvxdcc.atoms.rebuild import parts
+from cvxdcc.engine.compilation import Compilations
 from cvxdcc.engine.limit import Limit
 from cvxdcc.engine.model import Model
 from cvxdcc.errors import ConvexityError, NoValueError
+from cvxdcc.losses.form import Form, Shared
+from cvxdcc.losses.level import Level
 from cvxdcc.losses.loss import Loss
-from cvxdcc.losses.random_parameter import RandomParameter, random_parameters, stray
+from cvxdcc.losses.means import lean_mean
+from cvxdcc.losses.random_parameter import (
+    RandomParameter,
+    ordinary_parameters,
+    random_parameters,
+    stray,
+)
+from cvxdcc.solving.blocks import gathered
+
+_SHALLOW = 16  # levels of a tree
 
 
 def check_problem(problem: cp.Problem, *, needs_values: bool = True) -> None:
@@ -42,60 +55,96 @@ class Reading:
     """Takes a problem apart. What has no atom in it is passed on untouched.
 
     A VaR or CVaR atom becomes a variable r with a limit on loss − r, which the DCP rules make
-    equivalent. The limits read the parameters' present values, unless the reading is `live`.
+    equivalent. Without `compilations` the reading is for plain CVXPY: it follows every parameter,
+    and has one limit for each atom.
     """
 
-    def __init__(self, problem: cp.Problem, *, live: bool = False) -> None:
-        self._live = live
+    def __init__(self, problem: cp.Problem, compilations: Compilations | None = None) -> None:
+        self.problem, self.sense, self._live = problem, sense(problem), compilations is None
         self._limits: list[Limit] = []
         self._done: dict[int, Any] = {}
-        self.limits_of: dict[int, range] = {}  # by the id of a chance constraint
-        objective, constraints = self._plain(problem.objective.expr), []
+        self._fixed: list[cp.Parameter] = []  # whose values went into a loss
+        self.plain: dict[int, cp.Constraint] = {}  # by id, as they are solved
+        objective, positions = self._plain(problem.objective.expr), {}
         for constraint in problem.constraints:
             if not isinstance(constraint, ChanceConstraint):
-                constraints.append(self._plain(constraint))
-            elif constraint.id not in self.limits_of:
-                atom = constraint.atom
-                self.limits_of[constraint.id] = self._add_limits(atom, self._loss(atom))
-        # A variable that was sliced away, or stands for nothing, must still get a value.
-        sources = [s.node for limit in self._limits for s in limit.loss.form.shared()]
-        present = {v.id for part in (objective, *constraints, *sources) for v in part.variables()}
-        absent = [v for v in own_variables(*parts(problem)) if v.id not in present]
-        absent += [] if present or absent else [cp.Variable()]
-        constraints += [
-            0 * cp.real(cp.sum(v)) <= 1 if v.is_complex() else 0 * cp.sum(v) <= 1 for v in absent
-        ]
-        cost = objective if sense(problem) > 0 else -objective
-        self.model = Model(cost, constraints, self._limits, sense(problem))
+                self.plain[constraint.id] = self._plain(constraint)
+            elif constraint.id not in positions:
+                self._add_limit(constraint.atom, self._loss(constraint.atom))
+                positions[constraint.id] = len(self._limits) - 1
+        limits, places = (self._limits, []) if self._live else gathered(self._limits)
+        self.places = {key: places[i] for key, i in positions.items()} if places else {}
+        variables = own_variables(*parts(problem))
+        self.leaves = [*variables, *problem.parameters()]
+        constraints = list(self.plain.values())
+        sources = [s.node for limit in limits for s in limit.loss.form.shared()]
+        constraints += _mentions(variables, [objective, *constraints, *sources])
+        cost = objective if self.sense > 0 else -objective
+        self._model = Model(cost, constraints, limits, self.sense, compilations or Compilations())
+        self._values = _cvxpy.present_values(self._fixed)
+        # CVXPY would evaluate a roll-out again for each of its steps.
+        is_plain = objective is problem.objective.expr
+        self.cost_is_program_value = is_plain and _cvxpy.contents(objective).height > _SHALLOW
+
+    @property
+    def is_current(self) -> bool:
+        return _cvxpy.have_values(self._fixed, self._values)
+
+    def model(self) -> Model:
+        """Return the model, at the present levels unless it is for plain CVXPY."""
+        if self._live:
+            return self._model
+        limits = [replace(limit, level=limit.level.frozen()) for limit in self._model.limits]
+        return replace(self._model, limits=limits)
 
     def _plain(self, node: Any) -> Any:
-        return _cvxpy.rewrite(node, self._replace_atom, self._done)
+        return _cvxpy.rewrite(node, self._replace_atom, self._done) if risk_atoms(node) else node
 
     def _replace_atom(self, node: Any) -> cp.Expression | None:
         if isinstance(node, Expectation):
-            mean = cp.reshape(self._loss(node).mean(), node.shape, order="C")
-            return _cvxpy.signed_like(mean, node)
+            loss = self._loss(node)
+            convex = node.tree.is_convex()
+            mean, excess = (loss.mean(), None) if self._live else lean_mean(loss, convex=convex)
+            if excess is not None:
+                self._limits.append(Limit(excess, Level(1.0), each=True))
+            return _cvxpy.signed_like(cp.reshape(mean, node.shape, order="C"), node)
         if isinstance(node, TailAtom):
             bound = cp.Variable(node.shape, name=node.name(), nonneg=bool(node.is_nonneg()))
-            self._add_limits(node, self._loss(node, less=bound))
+            self._add_limit(node, self._loss(node, less=bound))
             return bound
         return None
 
     def _loss(self, atom: RiskAtom, less: cp.Variable | None = None) -> Loss:
         tree = self._plain(atom.tree)
-        if not self._live:
+        parameters = ordinary_parameters(tree)
+        if parameters and not (self._live or _follows_parameters(atom.loss.form)):
             tree = with_present_values(tree)
+            self._fixed += parameters
         if less is not None:
             tree = tree - less
         return atom.loss if tree is atom.tree else Loss.of(tree)
 
-    def _add_limits(self, atom: TailAtom, loss: Loss) -> range:
-        start = len(self._limits)
-        level = atom.risk.perturbed if self._live else atom.risk.perturbed.frozen()
-        whole = atom.joint or loss.size == 1
-        for row, part in enumerate([loss] if whole else [loss.rows([j]) for j in range(loss.size)]):
-            self._limits.append(Limit(part, level.map(itemgetter(row)), chance=atom.quantile))
-        return range(start, len(self._limits))
+    def _add_limit(self, atom: TailAtom, loss: Loss) -> None:
+        each = not atom.joint or loss.size == 1
+        level = atom.risk.perturbed if each else atom.risk.perturbed.map(itemgetter(0))
+        self._limits.append(Limit(loss, level, chance=atom.quantile, each=each))
+
+
+def _follows_parameters(form: Form) -> bool:
+    """Tell whether parameters can stay in the sources, so that a new value only refills numbers.
+
+    One that multiplies the data alone is better a number, since its row may then be additive.
+    """
+    factors = [t.source.node for t in form.terms if t.feature and isinstance(t.source, Shared)]
+    return form.is_separable and all(_cvxpy.contents(node).variables for node in factors)
+
+
+def _mentions(variables: list[cp.Variable], nodes: list[Any]) -> list[cp.Constraint]:
+    """Return idle constraints on the variables that the nodes lack, so that they get values."""
+    present = {key for node in nodes for key in _cvxpy.contents(node).variables}
+    absent = [variable for variable in variables if variable.id not in present]
+    absent += [] if present or absent else [cp.Variable()]
+    return [0 * (cp.real(cp.sum(v)) if v.is_complex() else cp.sum(v)) <= 1 for v in absent]
 
 
 def with_present_values(node: Any) -> Any:

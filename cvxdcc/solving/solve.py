@@ -6,12 +6,11 @@ from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
-import numpy as np
 
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import positive_number
-from cvxdcc.atoms.chance_constraint import ChanceConstraint
 from cvxdcc.atoms.rebuild import chance_constraints
+from cvxdcc.atoms.report import RiskReport
 from cvxdcc.engine.checking import checked, unsafe
 from cvxdcc.engine.model import Model
 from cvxdcc.engine.session import Outcome
@@ -21,8 +20,9 @@ from cvxdcc.errors import InputError, warn
 from cvxdcc.methods import gaussian
 from cvxdcc.methods.convex import solve_restricted
 from cvxdcc.methods.registry import METHODS, Method, method_named
+from cvxdcc.solving.handover import hand_over, objective_value
 from cvxdcc.solving.memory import Memory
-from cvxdcc.solving.reading import Reading, check_problem, sense
+from cvxdcc.solving.reading import Reading, check_problem
 from cvxdcc.solving.result import Result
 
 
@@ -86,6 +86,7 @@ def solve_silently(
     solver: str | None = None,
     time_limit: float | None = None,
     verbose: bool = False,
+    memory: Memory | None = None,
     **options: Any,
 ) -> Result:
     """Do what `solve` does, for a caller that deals with an inaccurate status itself."""
@@ -95,11 +96,15 @@ def solve_silently(
     _check_options(method, options)
     seconds = math.inf if time_limit is None else positive_number(time_limit, "time_limit")
     check_problem(problem)
-    solvers, reading = Solvers(solver, options, start + seconds, verbose), Reading(problem)
+    solvers, memory = (
+        Solvers(solver, options, start + seconds, verbose),
+        memory or Memory.of(problem),
+    )
+    reading = memory.reading(problem)
     with _cvxpy.restoring(problem.variables(), problem.constraints, always=False):
-        outcome = _run(chosen, reading.model, solvers, own, Memory.of(problem))
-        _hand_over(outcome, problem, reading)
-        result = _result(problem, outcome, method)
+        model = reading.model()
+        outcome = _run(chosen, model, solvers, own, memory)
+        result = _result(reading, outcome, hand_over(outcome, reading, model.limits), method)
     _cvxpy.publish(problem, result.status, result.value, outcome.stats)
     return replace(result, seconds=time.perf_counter() - start)
 
@@ -114,8 +119,10 @@ def _run(
     method: Method, model: Model, solvers: Solvers, own: dict[str, Any], memory: Memory
 ) -> Outcome:
     if method.search is not None:
-        outcome = method.search(model, solvers, **own)
+        model = model.row_by_row()
+        outcome = method.search(model.for_search(), solvers, **own)
     else:
+        model = model.row_by_row(additive_too=True) if method.takes_single_rows else model
         assert method.restrict is not None
         outcome = solve_restricted(model, solvers, method.restrict, memory.point)
         memory.point = outcome.point
@@ -124,52 +131,20 @@ def _run(
     return outcome if method.formulate else replace(outcome, bound=None)
 
 
-def clear(problem: cp.Problem, *, has_decision: bool) -> None:
-    """Forget the last solve. Ahead of a decision, the atoms' own variables get values too."""
-    for variable in problem.variables():
-        _cvxpy.store(variable, np.zeros(variable.shape) if has_decision else None)
-    for constraint in problem.constraints:
-        _cvxpy.store_duals(constraint, None)
-
-
-def _hand_over(outcome: Outcome, problem: cp.Problem, reading: Reading) -> None:
-    """Set the problem's variables and duals."""
-    clear(problem, has_decision=outcome.found)
-    if outcome.point is None:
-        return
-    outcome.write()
-    # A search's duals are those of its integers held fixed, and price no change of them.
-    prices = None if outcome.is_integer or outcome.prices is None else np.array(outcome.prices)
-    solved = {constraint.id: constraint for constraint in reading.model.constraints}
-    for constraint in problem.constraints:
-        if isinstance(constraint, ChanceConstraint):
-            own = reading.limits_of[constraint.id]
-            losses = [outcome.point.evaluating(reading.model.limits[i].loss) for i in own]
-            constraint.atom.settle(np.concatenate([loss.tolerance() for loss in losses]))
-            duals = None if prices is None else [prices[own].reshape(constraint.shape)[()]]
-        else:
-            duals = None if prices is None else _cvxpy.duals(solved[constraint.id])
-        _cvxpy.store_duals(constraint, duals)
-
-
-def _result(problem: cp.Problem, outcome: Outcome, method: str) -> Result:
-    constraints = chance_constraints(problem) if outcome.found else []
-    reports = [constraint.report() for constraint in constraints]
+def _result(reading: Reading, outcome: Outcome, reports: list[RiskReport], method: str) -> Result:
+    constraints = chance_constraints(reading.problem) if outcome.found else []
     fails = [c for c, report in zip(constraints, reports, strict=True) if not report.satisfied]
     exempt = METHODS[method].assumes_normal  # its draws may miss what the distribution meets
     if outcome.status == cp.OPTIMAL and fails and not exempt:
         outcome = unsafe(outcome, f"The solver's answer violates {fails[0]}. Try another solver.")
     note, value = outcome.note, None
     if outcome.found:
-        with np.errstate(all="ignore"):
-            value = float(problem.objective.value)
-        if not math.isfinite(value):  # rounding took it over the edge of a domain
-            value = sense(problem) * outcome.value
+        value = objective_value(outcome, reading)
     elif outcome.status in (*INFEASIBLE, *UNBOUNDED):
-        value = sense(problem) * (math.inf if outcome.status in INFEASIBLE else -math.inf)
+        value = reading.sense * (math.inf if outcome.status in INFEASIBLE else -math.inf)
     if outcome.status in INFEASIBLE:
         note = f"{note} dcc.diagnose(problem) looks for the cause.".strip()
-    bound = None if outcome.bound is None else sense(problem) * outcome.bound
+    bound = None if outcome.bound is None else reading.sense * outcome.bound
     return Result(
         outcome.status, value, bound, method, 0.0, reports, list(map(str, constraints)), note
     )

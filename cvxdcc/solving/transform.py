@@ -9,7 +9,7 @@ import numpy as np
 from cvxdcc import _cvxpy
 from cvxdcc._display import listing
 from cvxdcc.atoms.hinge import Hinge
-from cvxdcc.engine.compilation import tied
+from cvxdcc.engine.compilation import Compilations, tied
 from cvxdcc.engine.cones import Cones
 from cvxdcc.engine.limit import Limit
 from cvxdcc.engine.model import Model
@@ -66,13 +66,16 @@ def transform(problem: cp.Problem, method: str = "cvar", **options: Any) -> cp.P
         )
     live = chosen.formulate is None
     check_problem(problem, needs_values=not live)
-    model = Reading(problem, live=live).model
+    model = Reading(problem, None if live else Compilations()).model()
     cost, constraints = model.cost, model.constraints
     if chosen.formulate is not None:
         cost, *constraints = map(with_present_values, [cost, *constraints])
         with _cvxpy.restoring(problem.variables(), problem.constraints):
-            constraints += _drafted(*chosen.formulate(model, Solvers(), **own))
+            constraints += _drafted(
+                *chosen.formulate(model.row_by_row().for_search(), Solvers(), **own)
+            )
     elif chosen.restrict is not None:
+        model = model.row_by_row(additive_too=True) if chosen.takes_single_rows else model
         constraints = constraints + _restricted(model, chosen.restrict)
     return cp.Problem(cp.Minimize(cost) if model.sense > 0 else cp.Maximize(-cost), constraints)
 
@@ -87,7 +90,9 @@ def _restricted(model: Model, restrict: Restriction) -> list[cp.Constraint]:
         for piece in restrict(limit) if limit.chance else [limit]:
             is_cvar = isinstance(piece, Limit)
             constraints.append(
-                Hinge(piece.loss, piece.level, each=False).expression() <= 0 if is_cvar else piece
+                Hinge(piece.loss, piece.level, each=piece.each).expression() <= 0
+                if is_cvar
+                else piece
             )
     return constraints
 
@@ -98,7 +103,7 @@ def _drafted(session: Session, draft: Draft) -> list[cp.Constraint]:
     cones, turn = Cones(draft.cones).turned()
     A, b = turn @ program.A[added], turn @ program.b[added]
     sources = list(session.rows.columns.items())
-    holders, ties = tied([source.flat for source, _ in sources])
+    holders, ties = tied([with_present_values(source.flat) for source, _ in sources])
     parts, is_taken = [], np.zeros(program.width, dtype=bool)
     for holder, positions in holders:
         columns = np.concatenate([sources[i][1] for i in positions])

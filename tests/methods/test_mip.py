@@ -176,7 +176,7 @@ def test_without_a_capable_solver_the_error_gives_the_command(monkeypatch):
 
 
 def test_size_limit():
-    xi, x = dcc.RandomParameter(np.ones((600_000, 2))), cp.Variable(2)
+    xi, x = dcc.RandomParameter(np.arange(1.2e6).reshape(-1, 2)), cp.Variable(2)
     with pytest.raises(dcc.DccError, match="at most 500,000.*refine"):
         dcc.solve(cp.Problem(cp.Maximize(cp.sum(x)), [dcc.prob(xi @ x <= 1) >= 0.9]), "mip")
     assert dcc.solve(newsvendor(data=np.arange(1.0, 600_001))[0], "mip").value == pytest.approx(

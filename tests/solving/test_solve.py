@@ -1,4 +1,3 @@
-from contextlib import nullcontext
 from dataclasses import replace
 
 import cvxpy as cp
@@ -23,13 +22,14 @@ def before_clarabel(monkeypatch, action):
 
 def misplace(monkeypatch, move):
     """Move the first column of each answer after it was verified, as no solver could."""
-    real = session.solve_program
+    real = session.Session.solve
 
-    def solve(*args):
-        answer = real(*args)
-        return replace(answer, x=np.r_[move(answer.x[0]), answer.x[1:]])
+    def solve(*args, **options):
+        outcome = real(*args, **options)
+        x = np.r_[move(outcome.point.x[0]), outcome.point.x[1:]]
+        return replace(outcome, point=replace(outcome.point, x=x, _tolerances={}))
 
-    monkeypatch.setattr(session, "solve_program", solve)
+    monkeypatch.setattr(session.Session, "solve", solve)
 
 
 def test_it_sets_what_problem_solve_sets():
@@ -51,9 +51,8 @@ def test_it_sets_what_problem_solve_sets():
 def test_infeasible_and_unbounded(method):
     problem, x, xi = newsvendor(upper=50)
     x.value = 1.0
-    with pytest.warns(dcc.DccWarning, match="not prove") if method == "refine" else nullcontext():
-        result = dcc.solve(problem, method)
-    assert result.status == ("infeasible_inaccurate" if method == "refine" else "infeasible")
+    result = dcc.solve(problem, method)
+    assert result.status == "infeasible"
     assert (x.value, problem.value, result.reports) == (None, np.inf, [])
     assert "diagnose" in repr(result)
     result = dcc.solve(cp.Problem(cp.Maximize(x), [dcc.prob(xi <= x) >= 0.9]), method)

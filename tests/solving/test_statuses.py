@@ -33,7 +33,9 @@ def test_a_feasible_problem_with_a_ray_is_unbounded(method, integer):
 
 def test_refine_warns_that_finding_nothing_proves_nothing():
     x = cp.Variable()
-    problem = cp.Problem(cp.Minimize(x), [dcc.prob(dcc.RandomParameter(TEN) <= x) >= 0.8, x <= 7])
+    problem = cp.Problem(
+        cp.Minimize(x), [dcc.prob(dcc.RandomParameter(TEN) * x >= 1) >= 0.8, x <= 0.3]
+    )
     with pytest.warns(dcc.DccWarning, match="does not prove"):
         assert dcc.solve(problem, "refine").status == "infeasible_inaccurate"
     assert dcc.solve(problem, "mip").status == "infeasible"

@@ -3,17 +3,23 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
+from cvxdcc._arguments import Array
 from cvxdcc.data.tables import scattered
 from cvxdcc.engine.limit import Limit
 from cvxdcc.engine.point import Point
 from cvxdcc.engine.rounds.growth import grow
+from cvxdcc.engine.rounds.relaxations import Relaxation, relaxations
 from cvxdcc.engine.rounds.seeding import needs_point, seed
 from cvxdcc.engine.rounds.smooth_start import Cut, SmoothModel, descend
+from cvxdcc.engine.rounds.tail_cuts import TailCuts
 from cvxdcc.engine.rounds.working_set import Formula, WorkingSet
 from cvxdcc.engine.session import Outcome, Session
+from cvxdcc.engine.solvers.messages import UNBOUNDED
 from cvxdcc.errors import SolveError
 
 _THINNING = 8  # each coarser start has this many times fewer scenarios
@@ -28,27 +34,40 @@ class Rounds:
     limits: Sequence[Limit]
     formula: Formula
     quiet: bool = False
-    sets: list[WorkingSet] = field(default_factory=list)
+    parts: list[list[Relaxation]] = field(default_factory=list)  # of each limit
 
     def solve(self, start: Point | None = None) -> Outcome:
         """Return the optimum on all scenarios. A `start` near it saves rounds."""
-        self.sets = [WorkingSet(limit, self.session.rows) for limit in self.limits]
+        self.parts = [relaxations(limit, self.session) for limit in self.limits]
+        sets = self._all(WorkingSet)
         is_close = start is not None
-        if any(needs_point(working) for working in self.sets):
+        if any(needs_point(working) for working in sets):
             start, is_close = self._approach(start)
-        for working in self.sets:
+        for working in sets:
             seed(working, start, is_close=is_close)
+        for cuts in self._all(TailCuts):
+            cuts.seed(start)
         if self.session.program.is_integer and not self._is_whole():
             self._converge(self.session.relaxed())  # cheap rounds first, so that few need branching
-        return self._converge(self.session)
+        return self._converge(self.session, start)
+
+    def binding(self, position: int, duals: Array | None) -> tuple[Array, Array, Array]:
+        """Return what bound the last program, of a limit that has one working set."""
+        (working,) = self.parts[position]
+        assert isinstance(working, WorkingSet)
+        return working.binding(duals)
+
+    def _all(self, kind: Any = object) -> list[Any]:
+        return [part for parts in self.parts for part in parts if isinstance(part, kind)]
 
     def _is_whole(self) -> bool:
-        return all(working.is_complete for working in self.sets)
+        return all(part.is_complete for part in self._all())
 
     def _approach(self, start: Point | None) -> tuple[Point | None, bool]:
         """Find a point near the optimum cheaply, and tell whether it is very near."""
-        large = [working.limit for working in self.sets if needs_point(working)]
-        rest = [working.limit for working in self.sets if not needs_point(working)]
+        needy = [working for working in self._all(WorkingSet) if needs_point(working)]
+        large = [working.limit for working in needy]
+        rest = [part.limit for part in self._all() if part not in needy]
         # Only the last rounds give the answer, so these take the default solver.
         helper = self.session.relaxed().by_default_solver(rough=True)
 
@@ -71,45 +90,52 @@ class Rounds:
             return point, start is not None
         return descend(point, models, partial(solve, rest))
 
-    def _converge(self, session: Session) -> Outcome:
+    def _converge(self, session: Session, like: Point | None = None) -> Outcome:
         while True:
-            outcome = self._round(session)
+            outcome = self._round(session, like)
             if outcome.point is not None:
+                like = outcome.point
                 grew = self._grow(outcome.point)
                 if outcome.status == cp.USER_LIMIT:
                     return Outcome(cp.USER_LIMIT) if grew else outcome
                 if not grew:
                     if outcome.duals is not None:
-                        outcome.prices = [working.price(outcome.duals) for working in self.sets]
+                        prices = [part.price(outcome.duals) for part in self._all()]
+                        outcome.prices = np.concatenate([[], *prices])
                     return outcome
+            elif outcome.status in UNBOUNDED and sum(c.cover() for c in self._all(TailCuts)):
+                continue
             elif outcome.escape is not None:
                 # The scenarios that bound the problem show up far out along the ray.
                 feasible, far = outcome.escape
                 if not (self._grow(far) or self._grow(feasible)):
                     return outcome
             elif outcome.status == cp.UNBOUNDED_INACCURATE and self._can_fill():
-                for working in self.sets:
+                for working in self._all(WorkingSet):
                     working.fill()
             else:
                 return outcome
 
     def _grow(self, point: Point) -> bool:
-        return sum(grow(working, point) for working in self.sets) > 0
+        grown = [grow(working, point) for working in self._all(WorkingSet)]
+        return any(grown + [cuts.grow(point) for cuts in self._all(TailCuts)])
 
     def _can_fill(self) -> bool:
-        entries = sum(limit.loss.count * limit.loss.size for limit in self.limits)
-        return entries <= _AFFORDABLE and not self._is_whole()
+        unfilled = [working for working in self._all(WorkingSet) if not working.is_complete]
+        return 0 < sum(s.loss.count * s.loss.size for s in unfilled) <= _AFFORDABLE
 
-    def _round(self, session: Session) -> Outcome:
+    def _round(self, session: Session, like: Point | None) -> Outcome:
         if session.out_of_time:
             return Outcome(cp.USER_LIMIT)
+        # A working set's columns change their meaning, so their units tell nothing.
+        like = like if all(working.is_complete for working in self._all(WorkingSet)) else None
         draft = session.draft()
-        for working in self.sets:
-            working.write(draft, self.formula)
-        outcome = session.solve(draft.program())
-        if not self.quiet:
+        for part in self._all():
+            part.write(draft, self.formula)
+        outcome = session.solve(draft.program(), like=like)
+        if session.solvers.verbose and not self.quiet:
             count = max((limit.loss.count for limit in self.limits), default=0)
-            what = f"{sum(s.size for s in self.sets):,} rows for {count:,} scenarios"
+            what = f"{sum(part.size for part in self._all()):,} rows for {count:,} scenarios"
             line = f"{what if count else 'no scenario rows'}: {outcome.status}"
             session.say(line, outcome.value if outcome.found else None)
         return outcome

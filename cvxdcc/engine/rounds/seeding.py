@@ -35,7 +35,7 @@ def seed(working: WorkingSet, point: Point | None, *, is_close: bool) -> None:
                 working.band, int(np.sqrt(working.band * working.level * loss.count))
             )
         elif working.can_group and not working.is_rhs and loss.size == 1:
-            working.band = 2 * point.count_in_use(working.unknowns.columns) + 20
+            working.band = min(working.band, 2 * point.count_in_use(working.unknowns.columns) + 20)
         _centre(working, point.evaluating(loss))
     elif needs_point(working):
         _spread(working)

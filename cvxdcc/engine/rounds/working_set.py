@@ -23,6 +23,7 @@ from cvxdcc.engine.loss_rows import LossRows
 from cvxdcc.engine.point import Point
 from cvxdcc.engine.program import Draft
 from cvxdcc.engine.unknowns import Unknowns
+from cvxdcc.losses.form import Form
 from cvxdcc.losses.loss import Loss, all_pairs
 
 # From losses, a threshold, weights, a positive part and a division by the level, a tail's mean.
@@ -50,8 +51,8 @@ class WorkingSet:
         self.is_hard = self.level <= tail.allowance(self.weights.min())
         self.is_rhs = form.is_additive
         self.can_group = form.is_separable and not self.is_hard
-        # Scenarios on each side of the VaR. About as many bind as the loss has unknowns.
-        self.band = 2 * self.unknowns.size + 20
+        # Scenarios on each side of the VaR. About as many bind as the loss has ways to move.
+        self.band = 2 * int(min(self.unknowns.size, _directions(form))) + 20
         if self.is_rhs and self.loss.size > 1:  # such rows are sparse, and cost little
             self.band += 200 + int(min(self.level * self.loss.count, 60 * self.loss.size))
         self.pairs = NO_SCENARIOS  # scenario × rows + row, sorted
@@ -151,11 +152,19 @@ class WorkingSet:
         threshold = float(self._threshold.at(point.x)[0])
         return threshold, alone, threshold + self._excess.at(point.x)[: len(alone)]
 
-    def price(self, duals: Array) -> float:
+    def price(self, duals: Array) -> Array:
         """Return the rate at which the last program's cost falls as the loss is lowered."""
-        return float(duals[self._priced].sum())
+        return np.array([duals[self._priced].sum()])
 
     def binding(self, duals: Array | None) -> tuple[Array, Array, Array]:
         """Return the scenario, row and dual of each entry of the last program."""
         scenarios, rows = np.divmod(self.pairs, self.loss.size)
         return scenarios, rows, 0.0 * rows if duals is None else duals[self._rows][: len(rows)]
+
+
+def _directions(form: Form) -> float:
+    """Count the numbers through which x acts on a form: in each row, one and one a feature."""
+    if not form.is_separable:
+        return np.inf
+    products = [term for term in form.terms if term.source and term.feature]
+    return form.size + sum(len(np.unique(t.p * form.size + t.row)) for t in products)

@@ -60,11 +60,19 @@ class Solvers:
         """Return the choice for a side step, which the user's solver may not be able to take."""
         return replace(self, name=None, options={}, exact=False, **changes)
 
+    def first(self, program: Program) -> Run:
+        return partial(self._run, self._candidates(program)[0], self._own_options())
+
+    def _own_options(self) -> dict[str, Any]:
+        return {
+            name: value for name, value in self.options.items() if name not in _OF_CVXPY.split()
+        }
+
     def first_verified(self, program: Program, attempt: Callable[[Run], V]) -> V:
         """Let each solver in turn make an attempt, until one's verdict is verified."""
         failures: dict[str, Exception] = {}
         doubtful: list[V] = []
-        options = {k: v for k, v in self.options.items() if k not in _OF_CVXPY.split()}
+        options = self._own_options()
         for name in self._candidates(program):
             if doubtful and (name in LAST_RESORTS or options or program.is_integer):
                 break

@@ -13,7 +13,7 @@ from cvxdcc.data import tail
 from cvxdcc.engine.affine import Affine
 from cvxdcc.engine.model import Model
 from cvxdcc.engine.program import Draft
-from cvxdcc.engine.rounds.working_set import WorkingSet
+from cvxdcc.engine.rounds.relaxations import write_whole
 from cvxdcc.engine.sampling import typical_units
 from cvxdcc.engine.scaling import Scaling
 from cvxdcc.engine.session import Outcome, Session
@@ -119,12 +119,10 @@ class ExactProgram:
 
     def _certain_part(self) -> Draft:
         """Write what holds whichever scenarios are given up."""
-        draft, writer = self.session.draft(), self.session.rows
+        draft = self.session.draft()
         for limit in self.session.limits:
             if not limit.chance:
-                whole = WorkingSet(limit, writer)
-                whole.fill()
-                whole.write(draft, cvar.formula)
+                write_whole(limit, self.session, draft, cvar.formula)
         for i, ladders in self._ladders.items():
             rows = self.rows[i]
             if ladders:

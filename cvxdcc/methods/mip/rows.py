@@ -4,13 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
 from cvxdcc.data import tail
 from cvxdcc.data.tables import typical
 from cvxdcc.engine.limit import Limit
 from cvxdcc.losses.form import Form, Term
-from cvxdcc.losses.nonlinear import Nonlinear, members
+from cvxdcc.losses.nonlinear import Nonlinear
 
 _OUTLIER = 1e4  # times a ladder's ordinary heights
 
@@ -41,10 +40,7 @@ class Rows:
         self.level, self.weights = limit.level.read(), limit.loss.scenarios.weights
         self.count = limit.loss.count
         loss = replace(limit.loss, form=_without_maxima(limit.loss.form))
-        is_general = np.zeros(loss.size, dtype=bool)
-        for term in loss.form.terms:
-            if isinstance(term.source, Nonlinear) or (term.source and term.feature):
-                is_general[term.row] = True
+        is_general = ~loss.form.additive_rows()
         self.rhs = loss.rows(np.flatnonzero(~is_general))
         self.general = loss.rows(np.flatnonzero(is_general))
         lightest_first = np.cumsum(np.sort(self.weights))
@@ -102,15 +98,5 @@ def _branches(term: Term) -> list[Form] | None:
     """Return the forms of which the term's atom is the maximum (or the minimum, negated)."""
     atom = term.source
     assert isinstance(atom, Nonlinear)
-    kind = _cvxpy.kind(atom.node)
-    sign = -1 if kind in ("min", "minimum") else 1
-    if term.feature is not None or (sign * term.coefficient < 0).any():
-        return None
-    if kind in ("maximum", "minimum"):
-        return [argument.taken(term.c) for argument in atom.arguments]
-    if kind in ("max", "min"):
-        return [atom.arguments[0].taken(column) for column in members(atom.node)[term.c].T]
-    if kind == "abs" and _cvxpy.arguments(atom.node)[0].is_affine():
-        inside = atom.arguments[0].taken(term.c)
-        return [inside, inside.scaled(-1.0)]
-    return None
+    is_maximum = atom.leaning and (atom.leaning * term.coefficient >= 0).all()
+    return atom.branches(term.c) if is_maximum and term.feature is None else None

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdcc._arguments import Array
-from cvxdcc.engine.limit import Limit
+from cvxdcc.engine.limit import NO_SCENARIOS, Limit
 from cvxdcc.engine.point import Point
 from cvxdcc.engine.rounds.loop import Rounds
 from cvxdcc.engine.session import Outcome, Session
@@ -31,6 +31,9 @@ class Prices:
         binding, position = np.unique(scenarios[binds], return_inverse=True)
         floor = 0.03 * by_row.mean() or 1.0  # a row that is slack now is not free for ever
         return cls(np.maximum(by_row, floor), binding, np.bincount(position, duals[binds]))
+
+
+NO_PRICES = Prices(np.empty(0), NO_SCENARIOS, np.empty(0))
 
 
 @dataclass(frozen=True)
@@ -74,5 +77,8 @@ class Stepper:
             return Step(given_up, Outcome(cp.SOLVER_ERROR), [])  # one step's failure ends nothing
         if not outcome.found:
             return Step(given_up, outcome, [])
-        prices = [Prices.of(*s.binding(outcome.duals), s.limit.loss.size) for s in rounds.sets]
+        prices = [
+            Prices.of(*rounds.binding(i, outcome.duals), x.loss.size) if x.chance else NO_PRICES
+            for i, x in enumerate(self.limits)
+        ]
         return Step(given_up, replace(outcome, prices=None, duals=None), prices)  # of rescaled rows

@@ -1,0 +1,50 @@
+"""What stands for a limit in a program: constants, cuts or working sets, whichever suits it."""
+
+from typing import TypeAlias
+
+from cvxdcc._arguments import Array
+from cvxdcc.engine.limit import Limit
+from cvxdcc.engine.program import Draft
+from cvxdcc.engine.rounds.tail_cuts import TailCuts
+from cvxdcc.engine.rounds.working_set import Formula, WorkingSet
+from cvxdcc.engine.session import Session
+
+
+class Constants:
+    """An additive limit, exactly: a(x) + CVaR(b) ≤ 0 in each row."""
+
+    is_complete = True
+
+    def __init__(self, limit: Limit, session: Session) -> None:
+        self.limit, self.size, self._writer = limit, limit.loss.size, session.rows
+        self._priced = slice(0)
+
+    def write(self, draft: Draft, formula: Formula) -> None:
+        rows = self._writer.of_certain(draft, self.limit.as_certain().loss.form)
+        self._priced = draft.require_nonneg(-rows)
+
+    def price(self, duals: Array) -> Array:
+        return duals[self._priced]
+
+
+Relaxation: TypeAlias = Constants | TailCuts | WorkingSet
+
+
+def relaxations(limit: Limit, session: Session) -> list[Relaxation]:
+    """Return what stands for a CVaR limit, at first. Their prices are the limit's, in order."""
+    if limit.is_additive:
+        return [Constants(limit, session)]
+    if TailCuts.suits(limit):
+        return [TailCuts(limit, session)]
+    return [WorkingSet(row, session.rows) for row in limit.row_by_row()]
+
+
+def write_whole(limit: Limit, session: Session, draft: Draft, formula: Formula) -> None:
+    """Write a CVaR limit so that it needs no rounds."""
+    if limit.is_additive:
+        Constants(limit, session).write(draft, formula)
+        return
+    for row in limit.row_by_row():
+        whole = WorkingSet(row, session.rows)
+        whole.fill()
+        whole.write(draft, formula)

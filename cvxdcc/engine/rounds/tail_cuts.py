@@ -1,0 +1,136 @@
+"""A relaxation of many CVaR limits at once, with no scenario in it.
+
+A row's mean over any set of scenarios of weight α′ is at most its CVaR, and equal to it where that
+set is the tail. So each row that fails is cut off by the mean of its present tail. Few cuts settle
+a row whose tail moves in few directions. Any other row gets a working set of its own.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cvxdcc._arguments import Array
+from cvxdcc.engine.limit import NO_SCENARIOS, Limit
+from cvxdcc.engine.point import Point
+from cvxdcc.engine.program import Draft
+from cvxdcc.engine.rounds.growth import grow
+from cvxdcc.engine.rounds.seeding import seed
+from cvxdcc.engine.rounds.working_set import Formula, WorkingSet
+from cvxdcc.engine.session import Session
+from cvxdcc.losses.form import Form
+from cvxdcc.losses.loss import Loss
+from cvxdcc.losses.tangents import is_piecewise_linear, tangents
+
+_FEW_ROWS = 4
+# A row that moves in one direction fails four times less with each cut. One that has had this many,
+# and has not kept up this pace, is better served by scenarios.
+_PATIENCE, _PACE = 8, 1.7
+_FAR = 1e60
+
+
+@dataclass
+class _Pool:
+    """Cuts, which hold whatever the program, and the row that each is for."""
+
+    cuts: Form
+    rows: Array
+    is_covered: bool = False
+
+
+class TailCuts:
+    """The cuts and working sets of a limit with `each`."""
+
+    def __init__(self, limit: Limit, session: Session) -> None:
+        self.limit, self._writer = limit, session.rows
+        key = (limit.loss.form, limit.loss.scenarios, limit.levels.tobytes())
+        self._pool: _Pool = session.cuts.setdefault(key, _Pool(Form(0, []), NO_SCENARIOS))
+        self._counts = np.zeros(limit.loss.size, dtype=int)
+        self._sets: dict[int, WorkingSet] = {}
+        self._priced, self.is_complete = slice(0), False
+
+    @staticmethod
+    def suits(limit: Limit) -> bool:
+        is_many = limit.loss.size > _FEW_ROWS or limit.is_mean
+        return limit.each and is_many and is_piecewise_linear(limit.loss.form)
+
+    @property
+    def size(self) -> int:
+        return self._pool.cuts.size + sum(working.size for working in self._sets.values())
+
+    def seed(self, start: Point | None) -> None:
+        if len(self._pool.rows):
+            return
+        if self.limit.is_mean or not self.limit.loss.form.is_separable:
+            self.cover()
+        if start is not None:  # with the rows that nearly bind there
+            self._add(*self._cuts(start.evaluating(self.limit.loss), -1e4 * self._noise(start)))
+
+    def cover(self) -> bool:
+        """Cut every row far out on either side, so that few rays are left. It acts only once."""
+        if self._pool.is_covered:
+            return False
+        loss = self.limit.loss
+        for value in (-_FAR, 0.0, _FAR):
+            point = {source: np.full(source.size, value) for source in loss.form.shared()}
+            self._add(*self._cuts(loss.at(point, {}), np.full(loss.size, -np.inf)))
+        self._pool.is_covered = True
+        return True
+
+    def write(self, draft: Draft, formula: Formula) -> None:
+        self._priced = draft.require_nonneg(-self._writer.of_certain(draft, self._pool.cuts))
+        for working in self._sets.values():
+            working.write(draft, formula)
+
+    def grow(self, point: Point) -> bool:
+        """Cut off a solution in each row that it breaks. Return False if the limit holds."""
+        grew = sum(grow(working, point) for working in self._sets.values()) > 0
+        # What the present cuts let through is the solver's slack, which no new cut mends.
+        floor = np.zeros(self.limit.loss.size)
+        np.maximum.at(floor, self._pool.rows, point.value(self._pool.cuts))
+        noise = self._noise(point)
+        floor += noise
+        floor[list(self._sets)] = np.inf
+        cuts, rows = self._cuts(point.evaluating(self.limit.loss), floor)
+        excess = point.value(cuts)
+        fails = np.flatnonzero(excess > floor[rows])
+        rows, spreads = rows[fails], 1e9 * noise[rows[fails]]
+        self._add(cuts.taken(fails), rows)
+        self._counts[rows] += 1
+        patience = _PATIENCE * (1 + self.limit.is_mean)  # a mean's working set is all its scenarios
+        overdue = self._counts[rows] - patience
+        lags = (overdue >= 0) & (excess[fails] * _PACE ** (overdue + _PATIENCE) > spreads)
+        for row in rows[lags].tolist():
+            self._sets[row] = WorkingSet(self.limit.row(row), self._writer)
+            seed(self._sets[row], point, is_close=False)
+        return grew or len(fails) > 0
+
+    def price(self, duals: Array) -> Array:
+        own = duals[self._priced]
+        prices = np.bincount(self._pool.rows[: len(own)], own, self.limit.loss.size).astype(float)
+        for row, working in self._sets.items():
+            prices[row] += working.price(duals)[0]
+        return prices
+
+    def _noise(self, point: Point) -> Array:
+        return 1e-3 * point.tolerance(self.limit.loss)
+
+    def _cuts(self, loss: Loss, floor: Array) -> tuple[Form, Array]:
+        """Return cuts that touch at the loss's point, for all rows whose CVaR is above a floor."""
+        if self.limit.is_mean:
+            rows = np.flatnonzero(floor < np.inf)
+            return tangents(loss.rows(rows), loss.scenarios.weights[:, None]), rows
+        forms, owners = [Form(0, [])], [NO_SCENARIOS]
+        for rows, tails in loss.tails(self.limit.levels, above=floor):
+            kept = np.flatnonzero(tails.cvar > floor[rows])
+            if len(kept):
+                used, place = np.unique(tails.scenarios[kept], return_inverse=True)
+                weights = np.zeros((len(used), len(kept)))
+                weights[place.reshape(len(kept), -1).T, np.arange(len(kept))] = tails.shares[kept].T
+                part = replace(loss.rows(rows[kept]), scenarios=loss.scenarios.subset(used))
+                forms.append(tangents(part, weights))
+                owners.append(rows[kept])
+        return Form.stacked(forms), np.concatenate(owners)
+
+    def _add(self, cuts: Form, rows: Array) -> None:
+        self._pool.cuts = Form.stacked([self._pool.cuts, cuts])
+        self._pool.rows = np.append(self._pool.rows, rows)

@@ -1,0 +1,68 @@
+"""Handing a method's outcome to the user's problem: values, duals and reports."""
+
+import math
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdcc import _cvxpy
+from cvxdcc._arguments import Array
+from cvxdcc.atoms.chance_constraint import ChanceConstraint
+from cvxdcc.atoms.report import RiskReport
+from cvxdcc.engine.limit import Limit
+from cvxdcc.engine.point import Point
+from cvxdcc.engine.session import Outcome
+from cvxdcc.solving.reading import Reading
+
+
+def clear(problem: cp.Problem, *, has_decision: bool) -> None:
+    """Forget the last solve. Ahead of a decision, the atoms' own variables get values too."""
+    for variable in problem.variables():
+        _cvxpy.store(variable, np.zeros(variable.shape) if has_decision else None)
+    for constraint in problem.constraints:
+        _cvxpy.store_duals(constraint, None)
+
+
+def hand_over(outcome: Outcome, reading: Reading, limits: list[Limit]) -> list[RiskReport]:
+    """Set the problem's variables and duals, and return the chance constraints' reports."""
+    problem, point = reading.problem, outcome.point
+    clear(problem, has_decision=outcome.found)
+    if point is None:
+        return []
+    outcome.write()
+    # A search's duals are those of its integers held fixed, and price no change of them.
+    prices = None if outcome.is_integer else outcome.prices
+    tolerances = np.concatenate([[], *(point.tolerance(limit.loss) for limit in limits)])
+    risks = np.concatenate([[], *(_known_risks(limit, point) for limit in limits)])
+    leaves, reports = reading.leaves, []
+    values = dict(zip((leaf.id for leaf in leaves), _cvxpy.present_values(leaves), strict=True))
+    for constraint in problem.constraints:
+        if not isinstance(constraint, ChanceConstraint):
+            solved = reading.plain[constraint.id]
+            _cvxpy.store_duals(constraint, None if prices is None else _cvxpy.duals(solved))
+            continue
+        place, shape = reading.places[constraint.id], constraint.shape
+        constraint.atom.settle(tolerances[place.rows], values)
+        if prices is not None:
+            _cvxpy.store_duals(constraint, [prices[place.entries].reshape(shape)[()]])
+        risk = risks[place.entries].reshape(shape)
+        reports.append(constraint.report() if math.isnan(risk.max()) else constraint.judged(risk))
+    return reports
+
+
+def _known_risks(limit: Limit, point: Point) -> Array:
+    """Return the risks that take no pass over the data, and NaN for the others."""
+    # A convex source's column may lie above it, and so overstate the risk.
+    is_exact = all(source.node.is_affine() for source in limit.loss.form.shared())
+    risks = limit.additive_risk(point) if is_exact and limit.chance else None
+    return np.full(len(limit.levels), np.nan) if risks is None else risks
+
+
+def objective_value(outcome: Outcome, reading: Reading) -> float:
+    """Return the objective at the variables' values."""
+    value = math.nan
+    if not reading.cost_is_program_value:
+        with np.errstate(all="ignore"):
+            value = float(reading.problem.objective.value)
+    # Rounding can take it over the edge of a domain.
+    return value if math.isfinite(value) else reading.sense * outcome.value
