@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -11,6 +12,7 @@ from cvxdcc.engine.answer import NOISE, Answer
 from cvxdcc.engine.program import Program
 from cvxdcc.engine.residuals import FEASIBLE, OPTIMAL, Residuals
 from cvxdcc.engine.scaling import Scaled, Scaling
+from cvxdcc.engine.sifting import sifted
 from cvxdcc.engine.solvers.choice import Run, Solvers
 from cvxdcc.engine.solvers.messages import INFEASIBLE, UNBOUNDED, UNDECIDED, Reply
 from cvxdcc.engine.units import guess_units
@@ -21,7 +23,8 @@ _ROUGH = 1e3  # times the tolerances
 _UNPROVEN = 1e6  # the doubt in a status without a point
 
 
-def solve_continuous(program: Program, solvers: Solvers) -> Answer:
+def solve_continuous(program: Program, solvers: Solvers, sides: Array | None = None) -> Answer:
+    """Solve and verify. `sides` marks columns that are likely to stay at a bound."""
     if not program.width:
         x = np.empty(0)
         if program.cones.violation(program.b, np.abs(program.b)) > FEASIBLE:
@@ -29,14 +32,16 @@ def solve_continuous(program: Program, solvers: Solvers) -> Answer:
         return Answer(cp.OPTIMAL, program.offset, x, 0 * program.b, scaling=Scaling(x), noise=x)
     first = Scaling(guess_units(program))
     return solvers.first_verified(
-        program, lambda run: _Attempts(program, solvers, run).from_(first)
+        program, lambda run: _Attempts(program, solvers, run, sides).from_(first)
     )
 
 
-def solve_once(program: Program, solvers: Solvers, scaling: Scaling) -> Answer | None:
+def solve_once(
+    program: Program, solvers: Solvers, scaling: Scaling, sides: Array | None
+) -> Answer | None:
     """Return the optimum, if the first solver finds and verifies it in these units at once."""
     try:
-        return _Attempts(program, solvers, solvers.first(program)).once(scaling)
+        return _Attempts(program, solvers, solvers.first(program), sides).once(scaling)
     except cp.SolverError:
         return None
 
@@ -62,8 +67,9 @@ def along(ray: Array, feasible: Answer) -> Answer:
 class _Attempts:
     """One solver's attempts at one program, each in units learnt from the last."""
 
-    def __init__(self, program: Program, solvers: Solvers, run: Run) -> None:
-        self._program, self._solvers, self._run = program, solvers, run
+    def __init__(self, program: Program, solvers: Solvers, run: Run, sides: Array | None) -> None:
+        self._program, self._solvers = program, solvers
+        self._run: Run = run if sides is None else partial(sifted, run, sides)
         self._bounds = program.bounds()[:2]
         self._best: Answer | None = None
         self._is_feasible = False  # some attempt found a feasible point

@@ -97,7 +97,7 @@ def _with_whole_integers(
     helper = solvers.by_default(simplex_first=True, deadline=deadline)
     rest, y, noise = Answer(cp.OPTIMAL), None, NOISE * scaling.units
     if free.any():
-        rest = solve_continuous(program.with_integers_at(x), helper)
+        rest = solve_continuous(program.with_columns_at(program.integer, x), helper)
         if rest.status == cp.OPTIMAL:
             x[free], noise[free], y = rest.x, rest.noise, rest.y
     found = Residuals(program, x, y, scaling.units)

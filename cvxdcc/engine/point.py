@@ -38,7 +38,7 @@ class Point:
     def count_in_use(self, columns: Array) -> int:
         """Count the columns that are not 0. Those at a bound of 0 bind no scenario."""
         in_use = np.count_nonzero(np.abs(self.x[columns]) > 100 * self.noise[columns])
-        return max(int(in_use), len(columns) // 8, 1)
+        return max(int(in_use), min(len(columns) // 8, 12), 1)
 
     @cached_property
     def _sources(self) -> dict[Shared, Array]:

@@ -77,9 +77,13 @@ class Program:
     def without_cost(self) -> "Program":
         return replace(self, c=np.zeros(self.width), P=None, offset=0.0)
 
-    def with_integers_at(self, x: Array) -> "Program":
-        """Return the program in the continuous columns, with the others at their values in x."""
-        fixed, free = np.where(self.integer, x, 0.0), ~self.integer
+    def without_rows(self, dropped: Array) -> "Program":
+        kept = ~dropped
+        return replace(self, A=self.A[kept], b=self.b[kept], cones=self.cones.without(dropped))
+
+    def with_columns_at(self, held: Array, x: Array) -> "Program":
+        """Return the program in the other columns, with those `held` at their values in x."""
+        fixed, free = np.where(held, x, 0.0), ~held
         b = self.b + self.A @ fixed
         b[np.abs(b) <= 1e-13 * (abs(self.A) @ np.abs(fixed))] = 0.0  # rounding is no violation
         P = None if self.P is None or not self.curvature[free].any() else self.P[free][:, free]

@@ -9,9 +9,9 @@ import numpy as np
 
 from cvxdcc._arguments import Array
 from cvxdcc.engine.affine import Affine
-from cvxdcc.engine.answer import NOISE
+from cvxdcc.engine.answer import NOISE, Answer
 from cvxdcc.engine.compilation import Compiled
-from cvxdcc.engine.continuous import solve_once
+from cvxdcc.engine.continuous import solve_continuous, solve_once
 from cvxdcc.engine.integer import solve_program
 from cvxdcc.engine.limit import Limit
 from cvxdcc.engine.loss_rows import LossRows
@@ -19,6 +19,7 @@ from cvxdcc.engine.model import Model
 from cvxdcc.engine.point import Point
 from cvxdcc.engine.program import Draft, Program
 from cvxdcc.engine.scaling import Scaling
+from cvxdcc.engine.sifting import resting_sides
 from cvxdcc.engine.solvers.choice import Solvers
 from cvxdcc.losses.form import Shared
 
@@ -115,12 +116,8 @@ class Session:
         cutoff: float | None = None,
         like: Point | None = None,
     ) -> Outcome:
-        """Solve the plain part or a program drafted on it, first in the units of a point `like`."""
-        program, found = program or self.program, None
-        if like is not None and len(like.x) == program.width and not program.is_integer:
-            units = Scaling(np.maximum(like.noise / NOISE, np.abs(like.x)))
-            found = solve_once(program, self.solvers, units)
-        found = found or solve_program(program, self.solvers, cutoff)
+        """Solve the plain part or a program drafted on it. A point `like` its answer saves time."""
+        found = self._answer(program or self.program, cutoff, like)
         outcome = Outcome(found.status, found.value, bound=found.bound, size=found.size)
         outcome.stats, outcome.note = found.stats, found.note
         if found.x is None or found.noise is None:
@@ -133,6 +130,16 @@ class Session:
         return replace(
             outcome, point=point, duals=found.y, scaling=found.scaling, compiled=self.compiled
         )
+
+    def _answer(self, program: Program, cutoff: float | None, like: Point | None) -> Answer:
+        if like is None or program.is_integer:
+            return solve_program(program, self.solvers, cutoff)
+        plain = slice(self.program.width)
+        found, sides = None, resting_sides(program, like.x[plain], like.noise[plain])
+        if len(like.x) == program.width:
+            units = Scaling(np.maximum(like.noise / NOISE, np.abs(like.x)))
+            found = solve_once(program, self.solvers, units, sides)
+        return found or solve_continuous(program, self.solvers, sides)
 
 
 def _named(draft: Draft, values: Affine) -> Array:

@@ -23,6 +23,7 @@ from cvxdcc.engine.solvers.messages import UNBOUNDED
 from cvxdcc.errors import SolveError
 
 _THINNING = 8  # each coarser start has this many times fewer scenarios
+_LONG_ROW = 100  # entries, beyond which a dense cone is a dearer start than a subsample
 _AFFORDABLE = 20_000  # scenarios × rows that are quicker to solve whole than to reason about
 
 
@@ -34,6 +35,7 @@ class Rounds:
     limits: Sequence[Limit]
     formula: Formula
     quiet: bool = False
+    cuts: Sequence[Cut] = ()  # more rows for every round
     parts: list[list[Relaxation]] = field(default_factory=list)  # of each limit
 
     def solve(self, start: Point | None = None) -> Outcome:
@@ -71,21 +73,22 @@ class Rounds:
         # Only the last rounds give the answer, so these take the default solver.
         helper = self.session.relaxed().by_default_solver(rough=True)
 
-        def solve(limits: list[Limit], cuts: Sequence[Cut] = ()) -> Point | None:
-            draft = helper.draft()
-            for cut in cuts:
-                cut(draft)
-            session = replace(helper, program=draft.program()) if cuts else helper
+        def solve(
+            limits: list[Limit], cuts: Sequence[Cut] = (), like: Point | None = None
+        ) -> Point | None:
+            rounds = Rounds(helper, limits, self.formula, self.quiet, [*self.cuts, *cuts])
             try:
-                return Rounds(session, limits, self.formula, self.quiet).solve().point
+                return rounds.solve(like).point
             except SolveError:
                 return None
 
         models = [SmoothModel(limit, helper.rows.columns) for limit in large]
         models = models if all(model.suits for model in models) else []
-        point = start or (solve(rest, [m.as_if_normal() for m in models]) if models else None)
+        point = start
+        if point is None and models and all(working.row_length <= _LONG_ROW for working in needy):
+            point = solve(rest, [model.as_if_normal() for model in models])
         if point is None and all(limit.given_up is None for limit in large):
-            point = solve([*rest, *map(_thinned, large)])
+            point = solve([*rest, *map(_coarser, needy)])
         if point is None or not models:
             return point, start is not None
         return descend(point, models, partial(solve, rest))
@@ -127,9 +130,9 @@ class Rounds:
     def _round(self, session: Session, like: Point | None) -> Outcome:
         if session.out_of_time:
             return Outcome(cp.USER_LIMIT)
-        # A working set's columns change their meaning, so their units tell nothing.
-        like = like if all(working.is_complete for working in self._all(WorkingSet)) else None
         draft = session.draft()
+        for cut in self.cuts:
+            cut(draft)
         for part in self._all():
             part.write(draft, self.formula)
         outcome = session.solve(draft.program(), like=like)
@@ -141,6 +144,10 @@ class Rounds:
         return outcome
 
 
-def _thinned(limit: Limit) -> Limit:
+def _coarser(working: WorkingSet) -> Limit:
+    """Return a limit that is much cheaper to solve: on each row alone, or on fewer scenarios."""
+    limit = working.limit
+    if working.has_many_long_rows:
+        return replace(limit, each=True)
     chosen = scattered(limit.loss.count, max(limit.loss.count // _THINNING, 2))
     return replace(limit, loss=limit.loss.on(limit.loss.scenarios.subset(chosen)))

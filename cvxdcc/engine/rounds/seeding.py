@@ -11,6 +11,8 @@ from cvxdcc.engine.point import Point
 from cvxdcc.engine.rounds.working_set import Centre, WorkingSet
 from cvxdcc.losses.loss import Loss
 
+_FEW_ENTRIES = 20_000
+
 
 def needs_point(working: WorkingSet) -> bool:
     """Tell whether the scenarios that matter can only be guessed from a solution."""
@@ -30,12 +32,12 @@ def seed(working: WorkingSet, point: Point | None, *, is_close: bool) -> None:
     elif _is_small(working) and not few_bind:
         working.fill()
     elif point is not None:
+        if working.can_group and not working.is_rhs and loss.size == 1:
+            in_use = point.count_in_use(working.unknowns.columns)
+            working.band = min(working.band, 2 * in_use + 20)
         if not is_close:  # a subsample misplaces about this many scenarios
-            working.band = max(
-                working.band, int(np.sqrt(working.band * working.level * loss.count))
-            )
-        elif working.can_group and not working.is_rhs and loss.size == 1:
-            working.band = min(working.band, 2 * point.count_in_use(working.unknowns.columns) + 20)
+            misplaced = int(np.sqrt(working.band * working.level * loss.count))
+            working.band = max(working.band, misplaced)
         _centre(working, point.evaluating(loss))
     elif needs_point(working):
         _spread(working)
@@ -48,7 +50,9 @@ def seed(working: WorkingSet, point: Point | None, *, is_close: bool) -> None:
 def _is_small(working: WorkingSet) -> bool:
     """Tell whether the whole limit costs less than several rounds on a part of it."""
     loss = working.loss
-    return loss.count * loss.size <= 4 * working.band + 400 or loss.count <= 2
+    rows = loss.count * loss.size
+    is_sparse = rows * working.row_length <= _FEW_ENTRIES
+    return (rows <= 4 * working.band + 400 and is_sparse) or loss.count <= 2
 
 
 def _spread(working: WorkingSet) -> None:
@@ -84,12 +88,15 @@ def _centre(working: WorkingSet, guide: Loss) -> None:
         return
     # Add each row's worst scenarios, and the rows that are nearest to leading theirs.
     values = guide.values(alone)
-    top = np.argsort(-values, axis=0)[:2]
-    working.take(alone[top].ravel(), np.indices(top.shape)[1].ravel())
+    rows = np.arange(size)
+    if working.has_many_long_rows:
+        rows = rows[values.max(axis=0) >= 2 * worst[alone].min() - worst[alone].max()]
+    top = np.argsort(-values[:, rows], axis=0)[:2]
+    working.take(alone[top].ravel(), np.tile(rows, len(top)))
     if not working.is_hard:
         with np.errstate(invalid="ignore"):
             values = np.nan_to_num(values - values.max(axis=1, keepdims=True))
-    near = tail.largest(values.ravel(), len(alone) + working.band + 2 * size)
+    near = tail.largest(values.ravel(), len(alone) + working.band + 2 * len(rows))
     working.take(alone[near // size], near % size)
 
 

@@ -128,11 +128,11 @@ def _root(table: Array) -> Array:
 
 
 def descend(
-    start: Point, models: Sequence[SmoothModel], solve: Callable[[list[Cut]], Point | None]
+    start: Point, models: Sequence[SmoothModel], solve: Callable[[list[Cut], Point], Point | None]
 ) -> tuple[Point, bool]:
     """Step toward the optimum. Return the last point, and whether the steps settled.
 
-    `solve` takes cuts in place of the limits.
+    `solve` takes cuts in place of the limits, and a point near their optimum.
     """
     point = start
     for step in range(_MOST_STEPS):
@@ -140,7 +140,7 @@ def descend(
         if all(model.has_settled for model in models):
             # The start may be the very optimum, which smoothing only blurs.
             return start if step == 1 else point, True
-        following = solve(cuts) if len(cuts) == len(models) else None
+        following = solve(cuts, point) if len(cuts) == len(models) else None
         if following is None:
             break
         point = following

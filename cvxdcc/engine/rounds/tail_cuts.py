@@ -25,6 +25,7 @@ _FEW_ROWS = 4
 # A row that moves in one direction fails four times less with each cut. One that has had this many,
 # and has not kept up this pace, is better served by scenarios.
 _PATIENCE, _PACE = 8, 1.7
+_ROUGH = 1e7  # times the noise, where only a starting point is wanted
 _FAR = 1e60
 
 
@@ -41,7 +42,7 @@ class TailCuts:
     """The cuts and working sets of a limit with `each`."""
 
     def __init__(self, limit: Limit, session: Session) -> None:
-        self.limit, self._writer = limit, session.rows
+        self.limit, self._writer, self._is_rough = limit, session.rows, session.solvers.rough
         key = (limit.loss.form, limit.loss.scenarios, limit.levels.tobytes())
         self._pool: _Pool = session.cuts.setdefault(key, _Pool(Form(0, []), NO_SCENARIOS))
         self._counts = np.zeros(limit.loss.size, dtype=int)
@@ -88,7 +89,7 @@ class TailCuts:
         floor = np.zeros(self.limit.loss.size)
         np.maximum.at(floor, self._pool.rows, point.value(self._pool.cuts))
         noise = self._noise(point)
-        floor += noise
+        floor += noise * (_ROUGH if self._is_rough else 1)
         floor[list(self._sets)] = np.inf
         cuts, rows = self._cuts(point.evaluating(self.limit.loss), floor)
         excess = point.value(cuts)
@@ -96,6 +97,8 @@ class TailCuts:
         rows, spreads = rows[fails], 1e9 * noise[rows[fails]]
         self._add(cuts.taken(fails), rows)
         self._counts[rows] += 1
+        if self._is_rough:
+            return bool((self._counts[rows] <= _PATIENCE).any())
         patience = _PATIENCE * (1 + self.limit.is_mean)  # a mean's working set is all its scenarios
         overdue = self._counts[rows] - patience
         lags = (overdue >= 0) & (excess[fails] * _PACE ** (overdue + _PATIENCE) > spreads)

@@ -67,6 +67,17 @@ class WorkingSet:
         return len(self.pairs) + int(self.groups.max(initial=-1)) + 1
 
     @property
+    def row_length(self) -> float:
+        """The number of sources' entries in an average row."""
+        terms = (term for form in self.loss.form.nested() for term in form.terms if term.source)
+        return sum(len(term.row) for term in terms) / self.loss.size
+
+    @property
+    def has_many_long_rows(self) -> bool:
+        """Whether rows that cannot bind are worth leaving out altogether."""
+        return self.loss.size > 50 and self.row_length > 16 and self.loss.form.is_separable
+
+    @property
     def kept(self) -> Array:
         return np.setdiff1d(np.arange(self.loss.count), self.given_up)
 

@@ -10,7 +10,7 @@ from scipy import sparse
 from cvxdcc import _cvxpy
 from cvxdcc.engine.cones import Cone, Kind
 from cvxdcc.engine.program import Program
-from cvxdcc.engine.solvers.messages import Reply, Request, Unable, refusal
+from cvxdcc.engine.solvers.messages import INFEASIBLE, Reply, Request, Unable, refusal
 
 # The last point of a stalled solve is often good, and is checked like any other.
 _STATUSES = {
@@ -27,7 +27,7 @@ _STATUSES = {
 }
 _TIGHT = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
 _ROUGH = {"tol_gap_abs": 1e-7, "tol_gap_rel": 1e-7, "tol_feas": 1e-7}
-_NARROW = 1000  # columns; up to here the simple factorisation beats Clarabel's own choice
+_MODEST = 500_000  # entries; up to here the simple factorisation beats Clarabel's own choice
 
 
 def solve(program: Program, request: Request) -> Reply:
@@ -35,9 +35,8 @@ def solve(program: Program, request: Request) -> Reply:
         raise Unable("The solver CLARABEL cannot solve this problem: it has integer variables.")
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.time_limit = request.verbose, request.seconds
-    if program.width <= _NARROW and not any(
-        c.kind is Kind.SEMIDEFINITE for c in program.cones.runs
-    ):
+    is_semidefinite = any(cone.kind is Kind.SEMIDEFINITE for cone in program.cones.runs)
+    if program.A.nnz <= _MODEST and not is_semidefinite:
         settings.direct_solve_method = "qdldl"
     for option, value in ((_ROUGH if request.rough else _TIGHT) | request.options).items():
         try:
@@ -56,7 +55,7 @@ def solve(program: Program, request: Request) -> Reply:
         status = cp.USER_LIMIT
     stats = _cvxpy.SolverStats("CLARABEL", solution.solve_time, None, solution.iterations)
     if status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-        return Reply(status, stats=stats)
+        return Reply(status, y=np.array(solution.z) if status in INFEASIBLE else None, stats=stats)
     return Reply(status, np.array(solution.x), np.array(solution.z), stats=stats)
 
 

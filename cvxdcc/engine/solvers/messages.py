@@ -33,7 +33,10 @@ class Request:
 
 @dataclass(frozen=True)
 class Reply:
-    """A solver's claim, unchecked. The duals y lie in the dual cones, with Px + c = Aᵀy."""
+    """A solver's claim, unchecked. The duals y lie in the dual cones, with Px + c = Aᵀy.
+
+    For an infeasible program, y may be the proof.
+    """
 
     status: str
     x: Array | None = None
