@@ -82,8 +82,8 @@ class _Attempts:
 
     def once(self, scaling: Scaling) -> Answer | None:
         scaled = Scaled(self._program, scaling)
-        reply = self._run(scaled.program)
-        if reply.x is None or self._judge(scaled, scaling, reply, may_zoom=False):
+        reply = self._run(scaled.program, hasty=True)
+        if reply.status != cp.OPTIMAL or self._judge(scaled, scaling, reply, may_zoom=False):
             return None
         return None if self._is_coarse else self._verified
 

@@ -131,7 +131,7 @@ def _binaries(program: Program) -> Array:
 def _sampled(program: Program) -> tuple[Array, Array, Array]:
     """Return the entries of A, or enough of them. Which ones depends only on where they stand."""
     rows, columns, values = program.entries
-    if len(rows) <= 4000:
+    if len(rows) <= 2000:
         return rows, columns, values
     crowd = np.minimum(np.bincount(rows)[rows], np.bincount(columns)[columns])
     kept = np.random.default_rng(0).random(len(rows)) * crowd < _SAMPLE

@@ -47,6 +47,7 @@ class TailCuts:
         self._pool: _Pool = session.cuts.setdefault(key, _Pool(Form(0, []), NO_SCENARIOS))
         self._counts = np.zeros(limit.loss.size, dtype=int)
         self._sets: dict[int, WorkingSet] = {}
+        self._last_noise: Array | None = None
         self._priced, self.is_complete = slice(0), False
 
     @staticmethod
@@ -85,10 +86,18 @@ class TailCuts:
     def grow(self, point: Point) -> bool:
         """Cut off a solution in each row that it breaks. Return False if the limit holds."""
         grew = sum(grow(working, point) for working in self._sets.values()) > 0
+        # A tolerance is dear and changes little, so an earlier point's serves while it finds cuts.
+        if self._last_noise is not None and self._cut_off(point, self._last_noise):
+            return True
+        noise, last = self._noise(point), self._last_noise
+        self._last_noise = noise
+        is_finer = last is None or (noise < last / 4).any()
+        return bool(is_finer and self._cut_off(point, noise)) or grew
+
+    def _cut_off(self, point: Point, noise: Array) -> bool:
         # What the present cuts let through is the solver's slack, which no new cut mends.
         floor = np.zeros(self.limit.loss.size)
         np.maximum.at(floor, self._pool.rows, point.value(self._pool.cuts))
-        noise = self._noise(point)
         floor += noise * (_ROUGH if self._is_rough else 1)
         floor[list(self._sets)] = np.inf
         cuts, rows = self._cuts(point.evaluating(self.limit.loss), floor)
@@ -105,7 +114,7 @@ class TailCuts:
         for row in rows[lags].tolist():
             self._sets[row] = WorkingSet(self.limit.row(row), self._writer)
             seed(self._sets[row], point, is_close=False)
-        return grew or len(fails) > 0
+        return len(fails) > 0
 
     def price(self, duals: Array) -> Array:
         own = duals[self._priced]

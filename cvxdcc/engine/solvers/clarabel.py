@@ -1,5 +1,6 @@
 """Clarabel, called on the matrices."""
 
+from types import SimpleNamespace
 from typing import Any
 
 import clarabel
@@ -38,18 +39,18 @@ def solve(program: Program, request: Request) -> Reply:
     is_semidefinite = any(cone.kind is Kind.SEMIDEFINITE for cone in program.cones.runs)
     if program.A.nnz <= _MODEST and not is_semidefinite:
         settings.direct_solve_method = "qdldl"
+    settings.equilibrate_enable = settings.iterative_refinement_enable = not request.hasty
     for option, value in ((_ROUGH if request.rough else _TIGHT) | request.options).items():
         try:
             if option != "accept_unknown":  # CVXPY's own, and what is done here anyway
                 setattr(settings, option, value)
         except (AttributeError, TypeError) as error:
             raise refusal(option, "CLARABEL", error) from None
-    shape = (program.width, program.width)
-    P = sparse.csc_array(shape) if program.P is None else sparse.triu(program.P, format="csc")
     A = program.A.tocsc()
     A.data *= -1
     cones = [cone for run in program.cones.runs for cone in _cones(run)]
-    solution = clarabel.DefaultSolver(P, program.c, A, program.b, cones, settings).solve()
+    data = _upper_triangle(program), program.c.tolist(), _as_lists(A), program.b.tolist()
+    solution = clarabel.DefaultSolver(*data, cones, settings).solve()
     status = _STATUSES.get(str(solution.status), cp.SOLVER_ERROR)
     if str(solution.status) == "MaxIterations" and "max_iter" in request.options:
         status = cp.USER_LIMIT
@@ -57,6 +58,23 @@ def solve(program: Program, request: Request) -> Reply:
     if status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
         return Reply(status, y=np.array(solution.z) if status in INFEASIBLE else None, stats=stats)
     return Reply(status, np.array(solution.x), np.array(solution.z), stats=stats)
+
+
+def _upper_triangle(program: Program) -> Any:
+    P, n = program.P, program.width
+    if P is None:
+        return _as_lists(sparse.csc_array((n, n)))
+    columns = np.arange(n).repeat(np.diff(P.indptr))  # it is symmetric, so rows serve as columns
+    kept = P.indices <= columns
+    starts = np.append(0, np.cumsum(np.bincount(columns[kept], minlength=n)))
+    return _as_lists(sparse.csc_array((P.data[kept], P.indices[kept], starts), (n, n)))
+
+
+def _as_lists(matrix: sparse.csc_array) -> Any:
+    """Clarabel copies a matrix entry by entry, which is several times quicker from lists."""
+    matrix.sum_duplicates()
+    lists = {name: getattr(matrix, name).tolist() for name in ("data", "indices", "indptr")}
+    return SimpleNamespace(**lists, shape=matrix.shape, has_canonical_format=True)
 
 
 def _cones(run: Cone) -> list[Any]:

@@ -28,6 +28,7 @@ class Request:
     cutoff: float | None = None  # a cost that is known to be reached
     lean: bool = False  # a good solution is known, so a search for one is wasted
     rough: bool = False  # the answer only guides a search
+    hasty: bool = False  # the units are proven, and a failure only costs another try
     strict: bool = False  # an earlier answer leaked through the integrality tolerance
 
 
