@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import qdldl
 from scipy import sparse
+from scipy.sparse.linalg import cg
 
 from cvxdcc._arguments import Array
 from cvxdcc.engine.cones import Kind
@@ -19,6 +20,7 @@ from cvxdcc.engine.program import Program
 _OF_COSTS, _OF_BOUNDS, _OF_HUNCHES = 1e-2, 1e-4, 1e-7  # weights; an entry of A has 1
 _ODD = np.log(1e3)  # a misfit beyond which an entry is noise or an outlier
 _SAMPLE = 16  # entries that are enough to size a row or a column
+_MANY_ROWS, _MOST_STEPS = 4000, 400
 
 
 def guess_units(program: Program) -> Array:
@@ -113,8 +115,17 @@ class _Fit:
         # A size that nothing speaks of is 1.
         every = np.arange(size + 1)
         normal = normal + sparse.csc_array((1e-12 + 1e-14 * normal.diagonal(), every[:-1], every))
-        logs = qdldl.Solver(normal).solve(weighted @ self._targets)
+        logs = self._solved(normal, weighted @ self._targets)
         return logs[: self._program.width], self._targets - equations @ logs
+
+    def _solved(self, normal: sparse.csc_array, sums: Array) -> Array:
+        """A factor fills in where all is linked to all, which is where iteration is quick."""
+        if np.count_nonzero(np.diff(self._program.A.indptr) > 1) > _MANY_ROWS:
+            inverse = sparse.diags_array(1 / normal.diagonal())
+            logs, unfinished = cg(normal.T, sums, rtol=1e-9, maxiter=_MOST_STEPS, M=inverse)
+            if not unfinished:
+                return np.asarray(logs)
+        return np.asarray(qdldl.Solver(normal).solve(sums))
 
     def as_units(self, logs: Array) -> Array:
         units = np.exp(np.clip(logs, -200, 200))
