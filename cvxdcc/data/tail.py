@@ -67,13 +67,13 @@ class Tails:
             order = np.argsort(-values)
             self.scenarios = np.take_along_axis(top, order, 1)  # a line for each column
             self._weights = weights[self.scenarios]
-            self._fails = np.cumsum(self._weights, axis=1) <= allowance(levels)[:, None]
-            if count == total or not self._fails[:, -1].any():
+            self.fails = np.cumsum(self._weights, axis=1) <= allowance(levels)[:, None]
+            if count == total or not self.fails[:, -1].any():
                 break
             count *= 4
-        self._fails[:, -1] = False
+        self.fails[:, -1] = False
         self._values = np.take_along_axis(values, order, 1)
-        self._edge = columns, self._fails.sum(axis=1)
+        self._edge = columns, self.fails.sum(axis=1)
 
     @property
     def value_at_risk(self) -> Array:
@@ -82,7 +82,7 @@ class Tails:
     @cached_property
     def shares(self) -> Array:
         """The part that each of `scenarios` has in its column's CVaR."""
-        shares = self._weights * self._fails / np.where(self.levels > 0, self.levels, 1.0)[:, None]
+        shares = self._weights * self.fails / np.where(self.levels > 0, self.levels, 1.0)[:, None]
         shares[self._edge] = np.maximum(1 - shares.sum(axis=1), 0.0)
         return np.asarray(shares)
 
@@ -90,7 +90,7 @@ class Tails:
     def cvar(self) -> Array:
         least = self.value_at_risk
         with np.errstate(invalid="ignore"):
-            above = np.where(self._fails, (self._values - least[:, None]) * self.shares, 0.0)
+            above = np.where(self.fails, (self._values - least[:, None]) * self.shares, 0.0)
         return np.asarray(np.where(np.isinf(least), least, least + above.sum(axis=1)))
 
     def weight_above(self, bounds: Array) -> Array:

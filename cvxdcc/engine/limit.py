@@ -22,7 +22,8 @@ class Limit:
 
     That is meant exactly if `chance`, and otherwise in the sense of CVaR, which at level 1 is the
     mean. With `each` it holds for every row on its own, at a level of its own. Scenarios in
-    `given_up` may fail freely, and use up their weight of the level.
+    `given_up` may fail freely, and use up their weight of the level. With `each` they are
+    numbered by entry, as scenario × rows + row.
     """
 
     loss: Loss
@@ -38,12 +39,14 @@ class Limit:
 
     @property
     def is_mean(self) -> bool:
-        return self.each and not self.chance and bool(self.levels.min() >= 1)
+        return (
+            self.each and not self.chance and self.given_up is None and bool(self.levels.min() >= 1)
+        )
 
     @property
     def is_additive(self) -> bool:
         """Whether its rows stand alone and read a(x) + b(ξ), so that b acts as a constant."""
-        alone = self.each or (self.loss.size == 1 and self.given_up is None)
+        alone = (self.each or self.loss.size == 1) and self.given_up is None
         return alone and self.loss.form.is_additive
 
     def as_cvar(self, level: Level | None = None) -> "Limit":
@@ -52,8 +55,10 @@ class Limit:
 
     def row(self, row: int) -> "Limit":
         """Return the limit on one row of a limit with `each`."""
+        size = self.loss.size
         level = self.level.map(itemgetter(row)) if np.ndim(self.level.read()) else self.level
-        return Limit(self.loss.rows([row]), level, self.chance)
+        own = None if self.given_up is None else self.given_up[self.given_up % size == row] // size
+        return Limit(self.loss.rows([row]), level, self.chance, own)
 
     def row_by_row(self) -> list["Limit"]:
         return [self.row(row) for row in range(self.loss.size)] if self.each else [self]
@@ -63,9 +68,12 @@ class Limit:
 
     def giving_up(self, scenarios: Array, *, rest_must_hold: bool = False) -> "Limit":
         """Return the CVaR limit on the other scenarios, at what is left of the level or at 0."""
-        left = self.level.read() - self.loss.scenarios.weights[scenarios].sum()
-        level = Level(0.0 if rest_must_hold else max(left, 0.0))
-        return Limit(self.loss, level, given_up=scenarios)
+        levels = self.levels
+        own, rows = np.divmod(scenarios, len(levels))
+        left = levels - np.bincount(rows, self.loss.scenarios.weights[own], len(levels))
+        left = np.maximum(left, 0.0) * (not rest_must_hold)
+        level = Level(left if self.each else float(left[0]))
+        return Limit(self.loss, level, given_up=scenarios, each=self.each)
 
     def with_margins(self, margins: Array | None) -> "Limit":
         return self if margins is None else replace(self, loss=self.loss.shifted(margins))
@@ -107,6 +115,10 @@ class Limit:
         """Return the scenarios that fail most at a point, within a share of the level."""
         if not (self.chance and share):
             return NO_SCENARIOS
+        if self.each:
+            found = point.evaluating(self.loss).tails(share * self.levels, above=-np.inf)
+            entries = [(t.scenarios * self.loss.size + rows[:, None])[t.fails] for rows, t in found]
+            return np.concatenate(entries)
         if share * self.level.read() >= 1:
             return np.arange(self.loss.count)
         weights = self.loss.scenarios.weights

@@ -1,5 +1,6 @@
 """A problem taken apart: a plain cost, plain constraints and limits."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import cvxpy as cp
@@ -18,12 +19,10 @@ class Model:
     sense: float = 1.0
     compilations: Compilations = field(default_factory=Compilations)
 
-    def row_by_row(self, *, additive_too: bool = False) -> "Model":
-        """Give each row of a chance limit with `each` a limit of its own, in the same order."""
-        limits = []
-        for limit in self.limits:
-            is_split = limit.chance and (additive_too or not limit.is_additive)
-            limits += limit.row_by_row() if is_split else [limit]
+    def row_by_row(self, is_split: Callable[[Limit], bool]) -> "Model":
+        """Give each row of some chance limits with `each` a limit of its own, in the same order."""
+        parts = [x.row_by_row() if x.chance and is_split(x) else [x] for x in self.limits]
+        limits = [limit for part in parts for limit in part]
         return replace(self, limits=limits)
 
     def for_search(self) -> "Model":

@@ -136,12 +136,21 @@ class Loss:
                 table[:, block] = values.T
             yield rows, table.T
 
-    def tails(self, levels: Array, *, above: Array) -> Iterator[tuple[Array, tail.Tails]]:
-        """Yield rows with their tails, leaving out those whose losses never pass `above`."""
+    def tails(
+        self, levels: Array, *, above: Array | float, without: Array | None = None
+    ) -> Iterator[tuple[Array, tail.Tails]]:
+        """Yield rows with their tails, leaving out those whose losses never pass `above`.
+
+        `without` lists entries, as scenario × rows + row, that are in no tail.
+        """
         highest = np.max([values.max(axis=0) for _, values in self.passes()], axis=0)
         reaching = np.flatnonzero(highest > above)
-        for rows, table in self.rows(reaching).columns():
-            yield reaching[rows], tail.Tails(table, self.scenarios.weights, levels[reaching[rows]])
+        for part, table in self.rows(reaching).columns():
+            rows = reaching[part]
+            if without is not None:
+                scenarios, own = np.divmod(without[np.isin(without % self.size, rows)], self.size)
+                table[scenarios, np.searchsorted(rows, own)] = -np.inf
+            yield rows, tail.Tails(table, self.scenarios.weights, levels[rows])
 
     def worst(self, less: Array | None = None) -> tuple[Array, Array]:
         """Return each scenario's largest loss, after subtracting `less`, and its row."""

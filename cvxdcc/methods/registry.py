@@ -9,6 +9,7 @@ from typing import Any
 import cvxpy as cp
 
 from cvxdcc._display import listing
+from cvxdcc.engine.limit import Limit
 from cvxdcc.engine.program import Draft
 from cvxdcc.engine.session import Outcome, Session
 from cvxdcc.errors import InputError
@@ -30,7 +31,7 @@ class Method:
     search: Callable[..., Outcome] | None = None
     formulate: Callable[..., tuple[Session, Draft]] | None = None
     assumes_normal: bool = False
-    takes_single_rows: bool = False  # its restriction cannot take a limit with `each`
+    splits: Callable[[Limit], bool] = lambda limit: False  # the limits that it takes row by row
 
     def take_options(self, options: dict[str, Any]) -> dict[str, Any]:
         """Remove this method's own options from `options`, and return them."""
@@ -40,11 +41,11 @@ class Method:
 
 METHODS = {
     "cvar": Method(cvar.restrict),
-    "refine": Method(search=refine.search),
-    "mip": Method(search=mip.search, formulate=mip.formulate),
+    "refine": Method(search=refine.search, splits=refine.splits),
+    "mip": Method(search=mip.search, formulate=mip.formulate, splits=refine.splits),
     "scenario": Method(scenario.restrict),
     "bonferroni": Method(bonferroni.restrict),
-    "bernstein": Method(bernstein.restrict, takes_single_rows=True),
+    "bernstein": Method(bernstein.restrict, splits=lambda limit: True),
     "gaussian": Method(gaussian.restrict, assumes_normal=True),
 }
 

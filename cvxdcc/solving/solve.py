@@ -118,11 +118,10 @@ def _check_options(method: str, options: dict[str, Any]) -> None:
 def _run(
     method: Method, model: Model, solvers: Solvers, own: dict[str, Any], memory: Memory
 ) -> Outcome:
+    model = model.row_by_row(method.splits)
     if method.search is not None:
-        model = model.row_by_row()
         outcome = method.search(model.for_search(), solvers, **own)
     else:
-        model = model.row_by_row(additive_too=True) if method.takes_single_rows else model
         assert method.restrict is not None
         outcome = solve_restricted(model, solvers, method.restrict, memory.point)
         memory.point = outcome.point

@@ -66,16 +66,13 @@ def transform(problem: cp.Problem, method: str = "cvar", **options: Any) -> cp.P
         )
     live = chosen.formulate is None
     check_problem(problem, needs_values=not live)
-    model = Reading(problem, None if live else Compilations()).model()
+    model = Reading(problem, None if live else Compilations()).model().row_by_row(chosen.splits)
     cost, constraints = model.cost, model.constraints
     if chosen.formulate is not None:
         cost, *constraints = map(with_present_values, [cost, *constraints])
         with _cvxpy.restoring(problem.variables(), problem.constraints):
-            constraints += _drafted(
-                *chosen.formulate(model.row_by_row().for_search(), Solvers(), **own)
-            )
+            constraints += _drafted(*chosen.formulate(model.for_search(), Solvers(), **own))
     elif chosen.restrict is not None:
-        model = model.row_by_row(additive_too=True) if chosen.takes_single_rows else model
         constraints = constraints + _restricted(model, chosen.restrict)
     return cp.Problem(cp.Minimize(cost) if model.sense > 0 else cp.Maximize(-cost), constraints)
 

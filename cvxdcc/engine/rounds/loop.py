@@ -23,7 +23,7 @@ from cvxdcc.engine.solvers.messages import UNBOUNDED
 from cvxdcc.errors import SolveError
 
 _THINNING = 8  # each coarser start has this many times fewer scenarios
-_LONG_ROW = 100  # entries, beyond which a dense cone is a dearer start than a subsample
+_LONG = 200  # entries in a loss, beyond which a dense cone is a dearer start than a subsample
 _AFFORDABLE = 20_000  # scenarios × rows that are quicker to solve whole than to reason about
 
 
@@ -43,8 +43,10 @@ class Rounds:
         self.parts = [relaxations(limit, self.session) for limit in self.limits]
         sets = self._all(WorkingSet)
         is_close = start is not None
-        if any(needs_point(working) for working in sets):
+        if any(map(needs_point, sets)) and not self.session.out_of_time:
             start, is_close = self._approach(start)
+        if self.session.out_of_time:
+            return Outcome(cp.USER_LIMIT)
         for working in sets:
             seed(working, start, is_close=is_close)
         for cuts in self._all(TailCuts):
@@ -85,7 +87,7 @@ class Rounds:
         models = [SmoothModel(limit, helper.rows.columns) for limit in large]
         models = models if all(model.suits for model in models) else []
         point = start
-        if point is None and models and all(working.row_length <= _LONG_ROW for working in needy):
+        if point is None and models and all(s.row_length * s.loss.size <= _LONG for s in needy):
             point = solve(rest, [model.as_if_normal() for model in models])
         if point is None and all(limit.given_up is None for limit in large):
             point = solve([*rest, *map(_coarser, needy)])

@@ -43,7 +43,8 @@ class TailCuts:
 
     def __init__(self, limit: Limit, session: Session) -> None:
         self.limit, self._writer, self._is_rough = limit, session.rows, session.solvers.rough
-        key = (limit.loss.form, limit.loss.scenarios, limit.levels.tobytes())
+        given_up = NO_SCENARIOS if limit.given_up is None else limit.given_up
+        key = (limit.loss.form, limit.loss.scenarios, limit.levels.tobytes(), given_up.tobytes())
         self._pool: _Pool = session.cuts.setdefault(key, _Pool(Form(0, []), NO_SCENARIOS))
         self._counts = np.zeros(limit.loss.size, dtype=int)
         self._sets: dict[int, WorkingSet] = {}
@@ -132,7 +133,7 @@ class TailCuts:
             rows = np.flatnonzero(floor < np.inf)
             return tangents(loss.rows(rows), loss.scenarios.weights[:, None]), rows
         forms, owners = [Form(0, [])], [NO_SCENARIOS]
-        for rows, tails in loss.tails(self.limit.levels, above=floor):
+        for rows, tails in loss.tails(self.limit.levels, above=floor, without=self.limit.given_up):
             kept = np.flatnonzero(tails.cvar > floor[rows])
             if len(kept):
                 used, place = np.unique(tails.scenarios[kept], return_inverse=True)

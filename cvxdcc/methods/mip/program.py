@@ -24,6 +24,7 @@ from cvxdcc.losses.loss import all_pairs
 from cvxdcc.methods import cvar
 from cvxdcc.methods.mip.big_m import BigM
 from cvxdcc.methods.mip.intervals import Intervals
+from cvxdcc.methods.mip.region import OutOfTime
 from cvxdcc.methods.mip.rows import Ladder, Rows
 
 MOST_KEPT = 500_000  # scenarios × rows
@@ -43,7 +44,9 @@ class Switches:
 class ExactProgram:
     """Writes the program. `is_proven` is False if a given big-M may cut off the optimum."""
 
-    def __init__(self, model: Model, solvers: Solvers, big_m: float | None) -> None:
+    def __init__(
+        self, model: Model, solvers: Solvers, big_m: float | None, session: Session | None = None
+    ) -> None:
         self.rows = {i: Rows(limit) for i, limit in enumerate(model.limits) if limit.chance}
         kept = sum(rows.kept for rows in self.rows.values())
         if kept > MOST_KEPT:
@@ -54,7 +57,7 @@ class ExactProgram:
         self._switched = {i: r for i, r in self.rows.items() if r.kept and r.general.size}
         self._ladders = {i: r.ladders() for i, r in self.rows.items() if r.most_given_up < r.count}
         self._intervals = Intervals([rows.general.form for rows in self._switched.values()])
-        self.session = Session.of(model, solvers, self._intervals.inner_sources)
+        self.session = session or Session.of(model, solvers, self._intervals.inner_sources)
         self._big_m, self.is_proven = big_m, True
         self._constants: dict[int, Array] = {}
         self.switches: dict[int, Switches] = {}  # of the last draft, by the limit's position
@@ -85,6 +88,8 @@ class ExactProgram:
 
     def _chosen(self, prover: BigM, rows: Rows) -> Array:
         """Return the constants to use: the proven ones, or the user's where that is smaller."""
+        if self.session.out_of_time:
+            raise OutOfTime
         proven = prover.constants(rows)
         if self._big_m is None:
             if np.isposinf(proven).any():
@@ -112,6 +117,8 @@ class ExactProgram:
         """Write the program. With `tame`, outliers in a ladder are lowered, which relaxes it."""
         draft, self.switches = self._certain_part(), {}
         for i, rows in self.rows.items():
+            if self.session.out_of_time:
+                raise OutOfTime
             if rows.kept:
                 ladders = [ladder.tamed() if tame else ladder for ladder in self._ladders[i]]
                 self._switch(draft, i, ladders, self._constants.get(i, np.empty((rows.count, 0))))

@@ -23,6 +23,7 @@ from cvxdcc.methods.refine.search import refined
 
 _MOST_CUTS = 30
 _SWAPS = 40
+_SETTING_UP = 8  # scaling and loading a program, which nothing interrupts, over writing it
 
 
 def formulate(
@@ -30,14 +31,14 @@ def formulate(
 ) -> tuple[Session, Draft]:
     """Return the rows and columns that stand for the model's limits."""
     exact = _exact_program(model, solvers, big_m)
-    exact.derive_constants(_first_decision(exact))
+    exact.derive_constants(_first_decision(exact, model))
     return exact.session, exact.draft()
 
 
 def search(model: Model, solvers: Solvers, *, big_m: float | None = None) -> Outcome:
     """Return the exact optimum, or at the time limit the best checked decision."""
     exact = _exact_program(model, solvers, big_m)
-    start = _first_decision(exact)
+    start = _first_decision(exact, model)
     if start.status == cp.UNBOUNDED:
         return start
     try:
@@ -49,16 +50,18 @@ def search(model: Model, solvers: Solvers, *, big_m: float | None = None) -> Out
         note = outcome.note or "The result rests on big_m=, which could not be proven large enough."
         status = cp.INFEASIBLE_INACCURATE if outcome.status == cp.INFEASIBLE else outcome.status
         outcome = replace(outcome, status=status, bound=None, note=note)
-    return _without_duals(outcome)
+    is_split = len(exact.session.limits) > len(model.limits)  # so margins would not match
+    return _without_duals(replace(outcome, retry=None) if is_split else outcome)
 
 
 def _exact_program(model: Model, solvers: Solvers, big_m: float | None) -> ExactProgram:
-    return ExactProgram(model, solvers, None if big_m is None else positive_number(big_m, "big_m"))
+    big_m = None if big_m is None else positive_number(big_m, "big_m")
+    return ExactProgram(model.row_by_row(lambda limit: True), solvers, big_m)
 
 
-def _first_decision(exact: ExactProgram) -> Outcome:
+def _first_decision(exact: ExactProgram, model: Model) -> Outcome:
     """Find a safe decision to cut with, and to fall back on at the time limit."""
-    session = exact.session
+    session = replace(exact.session, model=model)
     if not exact.needs_constants and session.solvers.deadline == math.inf:
         return Outcome(cp.USER_LIMIT)
     swaps = _SWAPS if exact.needs_constants and not session.program.is_integer else 0
@@ -73,7 +76,10 @@ def _is_safe(session: Session, point: Point) -> bool:
 
 def _branch(exact: ExactProgram, best: Outcome) -> Outcome:
     session, is_tame, bound = exact.session, exact.has_outliers, None
+    begun = time.perf_counter()
     draft = exact.draft(tame=is_tame)
+    if session.solvers.seconds_left() < _SETTING_UP * (time.perf_counter() - begun) - 1:
+        raise OutOfTime
     for _ in range(_MOST_CUTS):
         left = session.solvers.seconds_left()
         deadline = time.perf_counter() + left - min(0.05 * left, 2.0)  # leaves time for the check
@@ -99,6 +105,8 @@ def _branch(exact: ExactProgram, best: Outcome) -> Outcome:
         if best.found and least is not None and best.value <= least + AGREEMENT * best.size:
             return replace(best, status=cp.OPTIMAL, bound=bound, note="")
         if is_tame:
+            if session.out_of_time:
+                return replace(best, status=cp.USER_LIMIT, bound=bound)
             draft, is_tame = exact.draft(), False
         elif not cuts or least is None:
             break

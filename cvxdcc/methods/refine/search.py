@@ -1,5 +1,6 @@
 """The refine method from end to end: CVaR, and a walk from there."""
 
+import math
 from dataclasses import replace
 
 import cvxpy as cp
@@ -9,6 +10,7 @@ from cvxdcc._arguments import whole_number
 from cvxdcc.engine.limit import Limit
 from cvxdcc.engine.loss_rows import LossRows
 from cvxdcc.engine.model import Model
+from cvxdcc.engine.rounds.tail_cuts import TailCuts
 from cvxdcc.engine.sampling import typical_units
 from cvxdcc.engine.session import Outcome, Session
 from cvxdcc.engine.solvers.choice import Solvers
@@ -16,9 +18,13 @@ from cvxdcc.engine.solvers.messages import UNBOUNDED
 from cvxdcc.losses.form import Form, Shared
 from cvxdcc.methods.convex import solve_cvar
 from cvxdcc.methods.giving_up import solve_without
+from cvxdcc.methods.refine.lattice import Lattice
+from cvxdcc.methods.refine.rounding import try_rounding
 from cvxdcc.methods.refine.walk import Walk
 
 _AIMS = 12
+_MOST_ROWS = 24
+_CLOSE_ENOUGH = 0.01  # of the gap between CVaR and a bound
 
 
 def search(model: Model, solvers: Solvers, *, swaps: int | None = None) -> Outcome:
@@ -27,22 +33,25 @@ def search(model: Model, solvers: Solvers, *, swaps: int | None = None) -> Outco
     return refined(Session.of(model, solvers), swaps)
 
 
+def splits(limit: Limit) -> bool:
+    """Tell whether a limit's rows are searched one by one. Too many stay a block, for speed."""
+    is_block = limit.loss.size > _MOST_ROWS and TailCuts.suits(limit)
+    return not (limit.is_additive or is_block)
+
+
 def refined(session: Session, swaps: int | None) -> Outcome:
     start = solve_cvar(session, [limit.as_cvar() for limit in session.limits])
     if start.status in (*UNBOUNDED, cp.USER_LIMIT) or not any(x.chance for x in session.limits):
         return start
+    if not start.found and session.solve(session.program.without_cost()).status == cp.INFEASIBLE:
+        return Outcome(cp.INFEASIBLE, note="The ordinary constraints conflict.")
     limits = _in_like_units(session)
     walk = Walk(session, limits)
-    walk.descend(start)
-    if swaps != 0:
-        walk.start_boldly()
-    if not (walk.best or start.found or walk.unbounded or session.out_of_time):
-        if session.solve(session.program.without_cost()).status == cp.INFEASIBLE:
-            return Outcome(cp.INFEASIBLE, note="The ordinary constraints conflict.")
-        _find_any(session, limits, walk)
-    if session.program.is_integer and swaps != 0:
-        _aim_lower(session, limits, walk)
-    walk.swap(swaps)
+    bound = -math.inf if swaps == 0 else try_rounding(session, walk)
+    if start.found and bound > -math.inf:
+        walk.good_enough = bound + _CLOSE_ENOUGH * (start.value - bound)
+    if not walk.is_done:
+        _walk(session, limits, walk, start, swaps)
     if walk.unbounded is not None:
         return walk.unbounded
     outcome = start
@@ -58,6 +67,22 @@ def refined(session: Session, swaps: int | None) -> Outcome:
         note = "refine found no decision. That does not prove that none exists; method='mip' can."
         return Outcome(cp.INFEASIBLE_INACCURATE, note=note)
     return outcome
+
+
+def _walk(
+    session: Session, limits: list[Limit], walk: Walk, start: Outcome, swaps: int | None
+) -> None:
+    walk.descend(start)
+    if swaps != 0:
+        walk.start_boldly()
+    if not (walk.best or start.found or walk.is_done):
+        _find_any(session, limits, walk)
+    if session.program.is_integer and swaps != 0 and walk.best and walk.best.point:
+        if Lattice.suits(session, limits):
+            walk.try_near(Lattice(session, limits).best_near(walk.best.point))
+            return
+        _aim_lower(session, limits, walk)
+    walk.swap(swaps)
 
 
 def _in_like_units(session: Session) -> list[Limit]:

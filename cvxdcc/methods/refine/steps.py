@@ -78,7 +78,9 @@ class Stepper:
         if not outcome.found:
             return Step(given_up, outcome, [])
         prices = [
-            Prices.of(*rounds.binding(i, outcome.duals), x.loss.size) if x.chance else NO_PRICES
+            Prices.of(*rounds.binding(i, outcome.duals), x.loss.size)
+            if x.chance and not x.each
+            else NO_PRICES
             for i, x in enumerate(self.limits)
         ]
         return Step(given_up, replace(outcome, prices=None, duals=None), prices)  # of rescaled rows

@@ -16,6 +16,7 @@ from cvxdcc.methods.refine.swaps import readmitted, surplus, to_release
 
 _SHARES = (0.3, 0.55, 0.75, 0.9)  # of α′ that is given up, step by step
 _BOLDER = (2.5, 6.0)  # times α′
+_BLOCK_STEPS = 8
 _LINEAR_SWAPS, _CONVEX_SWAPS, _INTEGER_SWAPS = 600, 100, 10  # the dearer a step, the fewer
 
 
@@ -25,7 +26,7 @@ class Walk:
     def __init__(
         self, session: Session, limits: Sequence[Limit], *, good_enough: float = -math.inf
     ) -> None:
-        self._session, self._limits, self._good_enough = session, limits, good_enough
+        self._session, self._limits, self.good_enough = session, limits, good_enough
         self._stepper = Stepper(session, limits)
         self._rng = np.random.default_rng(0)  # the same walk in every call
         self._first = -math.inf  # the cost at the start, against which gains are measured
@@ -60,12 +61,19 @@ class Walk:
                     break
                 point = following
         self.try_near(point)
+        # A block of rows gets no swaps. Each row takes its worst scenarios anew, while that pays.
+        for _ in range(_BLOCK_STEPS if any(x.chance and x.each for x in self._limits) else 0):
+            best = self.best
+            if best is not None and best.point is not None:
+                self.try_near(best.point)
+            if self.best is best:
+                break
 
     def start_boldly(self) -> None:
         """Choose the scenarios at the CVaR solutions of larger levels, which outliers pull less."""
         for factor in _BOLDER:
             bolder = [
-                x.as_cvar(Level(min(factor * x.level.read(), 0.9))) if x.chance else x
+                x.as_cvar(Level(np.minimum(factor * x.level.read(), 0.9))) if x.chance else x
                 for x in self._limits
             ]
             step = Stepper(self._session, bolder).solve(self._none(), None, hard=False)
@@ -87,7 +95,7 @@ class Walk:
 
     def swap(self, tries: int | None) -> None:
         """Exchange given-up scenarios for binding ones, until that stops paying."""
-        if self.best is None or tries == 0 or self._is_done():
+        if self.best is None or tries == 0 or self.is_done:
             return
         linear = LinearStepper.if_possible(self._session, self._limits, self.best.outcome)
         numbers = sum(x.loss.count * (x.loss.scenarios.width + x.loss.size) for x in self._limits)
@@ -103,7 +111,7 @@ class Walk:
         assert self.best is not None
         current, idle = self.best, 0
         for _ in range(tries):
-            if idle > max(0.4 * tries, 30) or self._is_done():
+            if idle > max(0.4 * tries, 30) or self.is_done:
                 return
             before, gain = self.best.cost, max(self._first - self.best.cost, 0.0)
             # Accepting a slightly worse step lets the walk leave a local optimum.
@@ -114,15 +122,16 @@ class Walk:
                 self._keep(step)
             idle = 0 if before - self.best.cost > 1e-3 * gain else idle + 1
 
-    def _is_done(self) -> bool:
-        reached = self.best is not None and self.best.cost <= self._good_enough
+    @property
+    def is_done(self) -> bool:
+        reached = self.best is not None and self.best.cost <= self.good_enough
         return reached or self.unbounded is not None or self._session.out_of_time
 
     def _exchange(self, stepper: Stepper, start: Step, allowed: float) -> Step | None:
         """Give up too many scenarios, then bring the cheapest back, solving in between."""
         point, given_up, spared = start.point, list(start.given_up), {}
         assert point is not None
-        chance = [i for i, limit in enumerate(self._limits) if limit.chance]
+        chance = [i for i, limit in enumerate(self._limits) if limit.chance and not limit.each]
         chance = [i for i in chance if len(given_up[i]) < self._limits[i].loss.count]
         if not chance:
             return None

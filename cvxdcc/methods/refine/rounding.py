@@ -1,0 +1,46 @@
+"""Choosing scenarios by the exact program's linear relaxation.
+
+Where only right-hand sides are random, that is nearly exact, and its value is a bound.
+"""
+
+import math
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdcc._arguments import Array
+from cvxdcc.data import tail
+from cvxdcc.engine.session import Session
+from cvxdcc.errors import SolveError
+from cvxdcc.methods.mip.program import ExactProgram
+from cvxdcc.methods.mip.region import OutOfTime
+from cvxdcc.methods.mip.rows import Rows
+from cvxdcc.methods.refine.walk import Walk
+
+_MOST_KEPT = 40_000  # scenarios × rows
+
+
+def try_rounding(session: Session, walk: Walk) -> float:
+    """Offer the walk what the relaxation suggests. Return its bound, or −∞ if it does not apply."""
+    chances = [limit for limit in session.limits if limit.chance]
+    if not all(limit.loss.form.is_additive and not limit.each for limit in chances):
+        return -math.inf
+    is_light = all(limit.chance or limit.is_additive for limit in session.limits)
+    if not is_light or sum(Rows(limit).kept for limit in chances) > _MOST_KEPT:
+        return -math.inf
+    exact = ExactProgram(session.model, session.solvers, None, session)
+    helper = session.by_default_solver(simplex_first=True, rough=True)
+    try:
+        relaxed = helper.solve(exact.draft(tame=True).program().relaxed())
+    except (SolveError, OutOfTime):
+        return -math.inf
+    point = relaxed.point
+    if point is None:
+        return -math.inf
+    given_up: list[Array] = [limit.worst_scenarios(point) for limit in session.limits]
+    for i, switches in exact.switches.items():
+        limit, shares = session.limits[i], np.zeros(session.limits[i].loss.count)
+        shares[switches.scenarios] = switches.z.at(point.x)
+        given_up[i] = tail.split(shares, limit.loss.scenarios.weights, limit.level.read())[0]
+    walk.try_giving_up(given_up, point)
+    return relaxed.value if relaxed.status == cp.OPTIMAL else -math.inf
