@@ -17,6 +17,7 @@ from cvxdcc.losses.loss import Loss
 from cvxdcc.losses.nonlinear import Nonlinear
 from cvxdcc.losses.scenarios import Batch
 
+EXACT = -1
 _LONG, _REPEATS = 6, 4
 
 
@@ -25,6 +26,8 @@ class LossRows:
     """Writes losses, given the column that holds each entry of each shared source."""
 
     columns: dict[Shared, Array]
+    # For some atoms, the piece that stands for each entry in each scenario, unless it is EXACT.
+    choices: dict[Nonlinear, Array] = field(default_factory=dict)
     _graphs: dict[tuple[Nonlinear, bytes], "_Graph"] = field(default_factory=dict)
 
     def of(self, draft: Draft, loss: Loss, scenarios: Array, rows: Array) -> Affine:
@@ -49,7 +52,8 @@ class LossRows:
                 part = Affine(owner, columns[source][entries], values, 0 * offset)
             else:
                 assert isinstance(source, Nonlinear)
-                atoms = self._atom(draft, source, batch, scenarios[owner], entries)
+                write = self._chosen if source in self.choices else self._atom
+                atoms = write(draft, source, batch, scenarios[owner], entries)
                 part = (atoms * values).summed(owner, len(rows))
             total = total + part
         return total
@@ -79,6 +83,20 @@ class LossRows:
                 row, p = np.divmod(cells[is_named], width)
                 terms.append(Term(term.feature, source, row, p, names.row, ones))
         return (Form(form.size, terms), self.columns | named) if named else (form, self.columns)
+
+    def _chosen(
+        self, draft: Draft, atom: Nonlinear, batch: Batch, scenarios: Array, entries: Array
+    ) -> Affine:
+        choice, total = self.choices[atom][scenarios, entries], Affine.of(np.zeros(len(entries)))
+        for piece, form in [(EXACT, None), *enumerate(atom.branches(np.arange(atom.size)))]:
+            own = np.flatnonzero(choice == piece)
+            if len(own):
+                where = batch, scenarios[own], entries[own]
+                part = (
+                    self.of_form(draft, form, *where) if form else self._atom(draft, atom, *where)
+                )
+                total = total + part.summed(own, len(entries))
+        return total
 
     def _atom(
         self, draft: Draft, atom: Nonlinear, batch: Batch, scenarios: Array, entries: Array

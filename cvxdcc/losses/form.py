@@ -124,6 +124,13 @@ class Form:
         return cls(len(rows), [Term(None, source, rows, 0 * rows, columns, np.ones(len(rows)))])
 
     @classmethod
+    def of_products(cls, terms: list[Term]) -> "Form":
+        """Return a form with an entry for each product of the terms."""
+        return cls.stacked(
+            [cls(len(t.row), [replace(t, row=np.arange(len(t.row)))]) for t in terms]
+        )
+
+    @classmethod
     def total(cls, forms: list["Form"]) -> "Form":
         return cls(forms[0].size, [term for form in forms for term in form.terms])
 

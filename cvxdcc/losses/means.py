@@ -37,9 +37,7 @@ def lean_mean(loss: Loss, *, convex: bool) -> tuple[cp.Expression, Loss | None]:
         mean = mean + _part(loss, rest).mean()
     if not kinked:
         return mean, None
-    products = Form.stacked(
-        [Form(len(t.row), [replace(t, row=np.arange(len(t.row)))]) for t in kinked]
-    )
+    products = Form.of_products(kinked)
     means = cp.Variable(products.size, name="means")
     excess = Form.total([products, Form.of_source(Shared(means)).scaled(-1.0)])
     rows = np.concatenate([term.row for term in kinked])

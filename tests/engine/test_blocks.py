@@ -164,3 +164,42 @@ def test_a_wide_row_has_the_optimum_by_hand(quadratic, seed, unit):
     problem = cp.Problem(objective(unit), [cp.sum(x) == unit, floor, x <= 0.2 * unit, safe])
     assert dcc.solve(problem).value / unit == pytest.approx(value, rel=1e-6)
     assert floor.dual_value == pytest.approx(prices, abs=1e-4)
+
+
+LONG_SUMS = {
+    "mismatch": lambda a, x, h, u: h @ cp.pos(x - a) + 4 * h[::-1] @ cp.pos(a - x),
+    "sales at random prices": lambda a, x, h, u: -3 * a[::-1] @ cp.minimum(a, x) / u + a[0],
+    "random yields": lambda a, x, h, u: 3 * cp.norm1(cp.multiply(a, x) / u - 4 * u),
+}
+
+
+@quiet
+@pytest.mark.parametrize("name", LONG_SUMS)
+@pytest.mark.parametrize(("alpha", "unit"), [(0.1, 1e6), (0.0, 1e-6)])
+def test_cvar_of_a_long_sum_has_the_optimum_of_the_extensive_form(name, alpha, unit):
+    rng, x = np.random.default_rng(7), cp.Variable(40, nonneg=True)
+    data, h, weights = rng.uniform(1, 3, (520, 40)), rng.uniform(1, 2, 40), rng.integers(1, 4, 520)
+
+    def model(unit):
+        loss = LONG_SUMS[name](dcc.RandomParameter(unit * data, weights=weights), x, h, unit)
+        most = cp.Variable()
+        limits = [dcc.prob(loss <= most) >= 1 - alpha, cp.sum(x) <= 75 * unit]
+        return cp.Problem(cp.Minimize(most + h @ x / 2), limits)
+
+    plain, problem = model(1.0), model(unit)
+    result = dcc.solve(problem)
+    value = result.value / unit
+    assert (result.status, value) == ("optimal", pytest.approx(plain.solve("CLARABEL"), rel=1e-6))
+    duals = [[c.dual_value for c in p.constraints] for p in (problem, plain)]
+    assert duals[0] == pytest.approx(duals[1], abs=1e-4)
+
+
+@settings(max_examples=2)
+@given(seed=seeds)
+def test_refine_improves_a_block_of_many_rows(seed):
+    data, x = np.random.default_rng(seed).uniform(1, 3, (100, 30)), cp.Variable(30)
+    fits = dcc.prob(cp.multiply(dcc.RandomParameter(data), x) <= 1, each=True) >= 0.9
+    problem = cp.Problem(cp.Maximize(cp.sum(x)), [fits, x >= 0])
+    for method in ("refine", "mip"):
+        assert dcc.solve(problem, method).status == "optimal"
+        assert x.value == pytest.approx(1 / np.sort(data, axis=0)[-11], rel=1e-6)

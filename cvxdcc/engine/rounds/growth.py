@@ -41,6 +41,10 @@ def grow(working: WorkingSet, point: Point) -> bool:
         working.band *= 3
         working.take_band()
         return True
+    if working.kinks is not None:
+        understated = alone[worst[alone] > ceiling + slack[alone]]
+        if working.kinks.grow(point, np.append(understated, chosen)):
+            return True
     if loss.size > 1:
         _take_violated(working, loss, alone, ceiling, noise)
         if working.is_hard:

@@ -13,6 +13,7 @@ from cvxdcc.data.tables import scattered
 from cvxdcc.engine.limit import Limit
 from cvxdcc.engine.point import Point
 from cvxdcc.engine.rounds.growth import grow
+from cvxdcc.engine.rounds.kinks import approach_by_means
 from cvxdcc.engine.rounds.relaxations import Relaxation, relaxations
 from cvxdcc.engine.rounds.seeding import needs_point, seed
 from cvxdcc.engine.rounds.smooth_start import Cut, SmoothModel, descend
@@ -84,6 +85,11 @@ class Rounds:
             except SolveError:
                 return None
 
+        kinked = [working.kinks for working in needy if working.kinks is not None]
+        if len(kinked) == len(needy):
+            found = approach_by_means(start, kinked, partial(solve, rest))
+            if found is not None:
+                return found, True
         models = [SmoothModel(limit, helper.rows.columns) for limit in large]
         models = models if all(model.suits for model in models) else []
         point = start

@@ -38,7 +38,11 @@ def seed(working: WorkingSet, point: Point | None, *, is_close: bool) -> None:
         if not is_close:  # a subsample misplaces about this many scenarios
             misplaced = int(np.sqrt(working.band * working.level * loss.count))
             working.band = max(working.band, misplaced)
+        if working.kinks is not None:  # the kinks take up most of the ways to move
+            working.band = working.band // 4 + 20
         _centre(working, point.evaluating(loss))
+        if working.kinks is not None:
+            working.kinks.centre(point, working.pairs)
     elif needs_point(working):
         _spread(working)
     elif loss.size == 1:

@@ -22,6 +22,7 @@ from cvxdcc.engine.limit import NO_SCENARIOS, Limit
 from cvxdcc.engine.loss_rows import LossRows
 from cvxdcc.engine.point import Point
 from cvxdcc.engine.program import Draft
+from cvxdcc.engine.rounds.kinks import Kinks
 from cvxdcc.engine.unknowns import Unknowns
 from cvxdcc.losses.form import Form
 from cvxdcc.losses.loss import Loss, all_pairs
@@ -55,11 +56,12 @@ class WorkingSet:
         self.band = 2 * int(min(self.unknowns.size, _directions(form))) + 20
         if self.is_rhs and self.loss.size > 1:  # such rows are sparse, and cost little
             self.band += 200 + int(min(self.level * self.loss.count, 60 * self.loss.size))
+        self.kinks = Kinks(limit, writer) if Kinks.suits(limit) else None
         self.pairs = NO_SCENARIOS  # scenario × rows + row, sorted
         self.members = self.member_rows = self.groups = NO_SCENARIOS
         self.centre: Centre | None = None
         self.is_complete = False
-        self._rows = self._priced = slice(0)  # of the last program; the latter price the limit
+        self._rows = self._priced = self._implied = slice(0)  # of the last program
         self._threshold = self._excess = Affine.of([])
 
     @property
@@ -99,7 +101,7 @@ class WorkingSet:
         """Take every row of every scenario."""
         self.take_whole(self.kept)
         self.members = self.member_rows = self.groups = NO_SCENARIOS
-        self.is_complete = True
+        self.is_complete, self.kinks = True, None
 
     def set_groups(self, scenarios: Array, rows: Array, labels: Array) -> None:
         """Group the scenarios by label, but for those that stand on their own."""
@@ -128,7 +130,10 @@ class WorkingSet:
         scenarios, rows = np.divmod(self.pairs, self.loss.size)
         if not len(scenarios):
             return
-        losses = self._writer.of(draft, self.loss, scenarios, rows)
+        writer = self._writer
+        if self.kinks is not None:
+            writer, self._implied = self.kinks.writer(scenarios), self.kinks.write_mean(draft)
+        losses = writer.of(draft, self.loss, scenarios, rows)
         if self.is_hard:
             self._rows = self._priced = draft.require_nonneg(-losses)
             return
@@ -165,7 +170,7 @@ class WorkingSet:
 
     def price(self, duals: Array) -> Array:
         """Return the rate at which the last program's cost falls as the loss is lowered."""
-        return np.array([duals[self._priced].sum()])
+        return np.array([duals[self._priced].sum() + duals[self._implied].sum()])
 
     def binding(self, duals: Array | None) -> tuple[Array, Array, Array]:
         """Return the scenario, row and dual of each entry of the last program."""
