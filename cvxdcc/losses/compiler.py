@@ -117,8 +117,14 @@ class Compiler:
         return products.summed(np.arange(i.size) // a_shape[-1], node.size)
 
     def _product(self, args: list[cp.Expression], i: Array, j: Array) -> Form:
-        left, right = (as_factor(self.form(arg)) for arg in args)
-        return product(left.taken(i), right.taken(j), args)
+        return product(self._factor(args[0]).taken(i), self._factor(args[1]).taken(j), args)
+
+    def _factor(self, node: cp.Expression) -> Form:
+        inner = _cvxpy.arguments(node)
+        # A sum that CVXPY has broadcast stays one feature, and does not become many equal ones.
+        if _cvxpy.kind(node) == "select" and len(inner) == 1 and inner[0].size < node.size:
+            return self._factor(inner[0]).taken(_selection(node))
+        return as_factor(self.form(node))
 
     def _nonlinear(self, kind: str, node: cp.Expression, args: list[cp.Expression]) -> Form:
         atom: Nonlinear
