@@ -102,6 +102,11 @@ class Loss:
         across = sparse.csr_array((mass / np.bincount(group, mass)[group], (group, numbers)))
         return self._averaged(within, scenarios), numbers, row, across
 
+    def averaged(self, scenarios: Array) -> Batch:
+        """Return the one made-up scenario in which a separable loss is its mean over these."""
+        weights = self.scenarios.weights[scenarios]
+        return self._averaged(sparse.csc_array(weights[None, :] / weights.sum()), scenarios)
+
     def _averaged(self, shares: sparse.csc_array, scenarios: Array) -> Batch:
         """Return a batch of made-up scenarios whose features are means of the real ones."""
         features = dict.fromkeys(t.feature for t in self.form.terms if t.feature is not None)

@@ -8,6 +8,15 @@ from hypothesis import strategies as st
 
 import cvxdcc as dcc
 from benchmarks import instances
+from cvxdcc.engine.limit import Limit
+from cvxdcc.engine.model import Model
+from cvxdcc.engine.rounds.growth import grow
+from cvxdcc.engine.rounds.working_set import WorkingSet
+from cvxdcc.engine.session import Session
+from cvxdcc.engine.solvers.choice import Solvers
+from cvxdcc.losses.level import Level
+from cvxdcc.losses.loss import Loss
+from cvxdcc.methods import cvar
 from tests.helpers import installed, quiet, seeds
 
 DATA = {
@@ -126,3 +135,41 @@ def test_a_read_only_memmap_is_never_copied(tmp_path):
     assert result.status == "optimal"
     assert np.sort(returns @ x.value)[:15_000].mean() == pytest.approx(-0.045, rel=1e-6)
     assert peak < returns.nbytes / 2
+
+
+def test_a_group_is_split_where_another_row_holds_a_member_at_the_threshold():
+    xi, x = dcc.RandomParameter([[10, 0], [0, 5], [5, 0]] + [[0, 0]] * 7), cp.Variable()
+    limit = Limit(Loss.of(xi - x), Level(0.25))
+    session = Session.of(Model(x, [], [limit]), Solvers(None, {}, np.inf, False))
+    working, first = WorkingSet(limit, session.rows), np.zeros(2, dtype=int)
+    working.take(np.array([2]), first[:1])
+    working.set_groups(np.arange(2), first, first)
+    values, grew = [], True
+    while grew:
+        draft = session.draft()
+        working.write(draft, cvar.formula)
+        outcome = session.solve(draft.program())
+        values.append(outcome.value)
+        grew = grow(working, outcome.point)
+    assert [values[0], values[-1]] == pytest.approx([5, (10 + 5 + 5 / 2) / 2.5])
+
+
+@settings(max_examples=3)
+@given(seed=seeds, unit=st.sampled_from([1e-6, 1.0, 1e6]))
+def test_a_joint_event_of_many_long_rows(seed, unit):
+    rng = np.random.default_rng(seed)
+    flows, errors = rng.normal(size=(60, 20)), rng.standard_t(5, (300, 3)) / 9
+    direct, cost = rng.normal(size=(60, 3)) * (rng.random((60, 1)) < 0.7), rng.normal(size=20)
+    x, share = cp.Variable(20), cp.Variable(20, nonneg=True)
+
+    t, swing, level = cp.Variable(), cp.Variable(60), cp.Variable(60)
+    losses = level[None, :] + errors.sum(axis=1)[:, None] @ swing[None, :] + errors @ direct.T
+    risk = t + cp.sum(cp.pos(cp.max(losses, axis=1) - t)) / 30
+    by_hand = [cp.sum(share) == 1, level == flows @ x - 3, swing == flows @ share, risk <= 0]
+    value = cp.Problem(cp.Minimize(cost @ x + cp.sum_squares(x) / 9), by_hand).solve("CLARABEL")
+
+    xi = dcc.RandomParameter(unit * errors)
+    fits = dcc.prob(flows @ (x + share * cp.sum(xi)) + direct @ xi <= 3 * unit) >= 0.9
+    objective = cp.Minimize(cost @ x + cp.sum_squares(x) / (9 * unit))
+    result = dcc.solve(cp.Problem(objective, [cp.sum(share) == 1, fits]))
+    assert (result.status, result.value / unit) == ("optimal", pytest.approx(value, rel=1e-6))

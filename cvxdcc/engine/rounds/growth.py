@@ -28,7 +28,20 @@ def grow(working: WorkingSet, point: Point) -> bool:
     height, slack = worst - threshold, noise[row]
     missed = height > slack
     missed[alone] = missed[working.members] = False
-    wrong = np.append(np.flatnonzero(missed), _misplaced_members(working, height, slack, row))
+    misplaced = _misplaced_members(working, height, slack, row)
+    if len(working.pinned) and missed.sum() > 3 * working.band:
+        # Pinned rows rise together by a little, for as long as a few scenarios rise by much.
+        plateau = 1.5 * np.median(height[missed])
+        peaks = tail.largest(np.where(missed, height, 0.0), working.band)
+        peaks = peaks[missed[peaks] & (height[peaks] > plateau)]
+        if len(peaks):
+            chosen = np.append(peaks, misplaced)
+            working.take(chosen, row[chosen])
+            working.set_groups(working.members, working.member_rows, working.groups)
+            working.pinned = np.union1d(working.pinned, row[missed])
+            _take_violated(working, loss, alone, ceiling + plateau, noise)
+            return True
+    wrong = np.append(np.flatnonzero(missed), misplaced)
 
     # Those nearest the threshold are likeliest to bind; without groups the worst come first.
     urgency = -np.abs(height[wrong]) if working.can_group else height[wrong]
@@ -36,7 +49,7 @@ def grow(working: WorkingSet, point: Point) -> bool:
     chosen, before = wrong[tail.largest(urgency, room)], len(working.pairs)
     working.take(chosen, row[chosen])
     can_widen = working.centre is not None and working.can_group and working.band < loss.count
-    if can_widen and len(wrong) > 3 * room:
+    if can_widen and not len(working.pinned) and len(wrong) > 3 * room:
         # x strayed far, so the band was too narrow to hold it, and says little of the optimum.
         working.band *= 3
         working.take_band()
@@ -59,7 +72,7 @@ def _misplaced_members(working: WorkingSet, height: Array, slack: Array, row: Ar
     members = working.members
     above, below = height[members] > slack[members], height[members] < -slack[members]
     in_active_group = np.bincount(working.groups, above)[working.groups] > 0
-    return members[(in_active_group & below) | (above & (row[members] != working.member_rows))]
+    return members[in_active_group & (below | (row[members] != working.member_rows))]
 
 
 def _regroup(working: WorkingSet, wrong: Array, row: Array) -> None:
@@ -84,6 +97,6 @@ def _take_violated(
     over = loss.values(scenarios) - ceiling[:, None] - noise
     over[np.isin(scenarios[:, None] * size + np.arange(size), working.pairs)] = -np.inf
     top = over.argmax(axis=0) * size + np.arange(size)
-    chosen = np.append(top, tail.largest(over.ravel(), 2 * working.band + len(scenarios)))
+    chosen = np.append(top, tail.largest(over.ravel(), 2 * working.band))
     chosen = chosen[over.ravel()[chosen] > 0]
     working.take(scenarios[chosen // size], chosen % size)

@@ -1,5 +1,6 @@
 """The rounds: solve on the working sets, check on all scenarios, grow, and repeat."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -23,6 +24,7 @@ from cvxdcc.engine.session import Outcome, Session
 from cvxdcc.engine.solvers.messages import UNBOUNDED
 from cvxdcc.errors import SolveError
 
+_STALL = 1e-8  # of the cost's size
 _THINNING = 8  # each coarser start has this many times fewer scenarios
 _LONG = 200  # entries in a loss, beyond which a dense cone is a dearer start than a subsample
 _AFFORDABLE = 20_000  # scenarios × rows that are quicker to solve whole than to reason about
@@ -91,7 +93,9 @@ class Rounds:
             if found is not None:
                 return found, True
         models = [SmoothModel(limit, helper.rows.columns) for limit in large]
-        models = models if all(model.suits for model in models) else []
+        # A smooth model knows only the rows that lead now, and lets the many others run away.
+        suits = all(m.suits for m in models) and not any(s.has_many_long_rows for s in needy)
+        models = models if suits else []
         point = start
         if point is None and models and all(s.row_length * s.loss.size <= _LONG for s in needy):
             point = solve(rest, [model.as_if_normal() for model in models])
@@ -102,11 +106,14 @@ class Rounds:
         return descend(point, models, partial(solve, rest))
 
     def _converge(self, session: Session, like: Point | None = None) -> Outcome:
+        last = -math.inf
         while True:
             outcome = self._round(session, like)
             if outcome.point is not None:
-                like = outcome.point
-                grew = self._grow(outcome.point)
+                has_stalled = outcome.value - last <= _STALL * outcome.size
+                like, last = outcome.point, outcome.value
+                # Among ties, growth would chase the solver's slack from scenario to scenario.
+                grew = not (has_stalled and self._holds(like)) and self._grow(like)
                 if outcome.status == cp.USER_LIMIT:
                     return Outcome(cp.USER_LIMIT) if grew else outcome
                 if not grew:
@@ -126,6 +133,9 @@ class Rounds:
                     working.fill()
             else:
                 return outcome
+
+    def _holds(self, point: Point) -> bool:
+        return all(x.given_up is None and x.shortfall(point) is None for x in self.limits)
 
     def _grow(self, point: Point) -> bool:
         grown = [grow(working, point) for working in self._all(WorkingSet)]

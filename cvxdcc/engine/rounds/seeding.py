@@ -95,6 +95,7 @@ def _centre(working: WorkingSet, guide: Loss) -> None:
     rows = np.arange(size)
     if working.has_many_long_rows:
         rows = rows[values.max(axis=0) >= 2 * worst[alone].min() - worst[alone].max()]
+        working.pinned = rows if working.can_group else working.pinned
     top = np.argsort(-values[:, rows], axis=0)[:2]
     working.take(alone[top].ravel(), np.tile(rows, len(top)))
     if not working.is_hard:

@@ -59,6 +59,9 @@ class WorkingSet:
         self.kinks = Kinks(limit, writer) if Kinks.suits(limit) else None
         self.pairs = NO_SCENARIOS  # scenario × rows + row, sorted
         self.members = self.member_rows = self.groups = NO_SCENARIOS
+        # Rows that enter with their mean over the left-out scenarios. One that hardly varies could
+        # otherwise rise in all of them, and pay only in the few that the solver sees.
+        self.pinned = NO_SCENARIOS
         self.centre: Centre | None = None
         self.is_complete = False
         self._rows = self._priced = self._implied = slice(0)  # of the last program
@@ -100,7 +103,7 @@ class WorkingSet:
     def fill(self) -> None:
         """Take every row of every scenario."""
         self.take_whole(self.kept)
-        self.members = self.member_rows = self.groups = NO_SCENARIOS
+        self.members = self.member_rows = self.groups = self.pinned = NO_SCENARIOS
         self.is_complete, self.kinks = True, None
 
     def set_groups(self, scenarios: Array, rows: Array, labels: Array) -> None:
@@ -148,6 +151,13 @@ class WorkingSet:
             losses = Affine.stacked([losses, means])
             position = np.append(position, len(alone) + np.arange(means.size))
             weights = np.append(weights, np.bincount(self.groups, member_weights))
+        rest = np.setdiff1d(self.kept, np.append(alone, self.members)) if len(self.pinned) else ()
+        if len(rest):
+            batch, rows = self.loss.averaged(np.asarray(rest)), self.pinned
+            means = self._writer.of_form(draft, self.loss.form, batch, 0 * rows, rows)
+            losses = Affine.stacked([losses, means])
+            position = np.append(position, len(weights) + 0 * rows)
+            weights = np.append(weights, self.weights[rest].sum())
 
         def positive_part(entries: Affine) -> Affine:
             self._excess = draft.variables(len(weights), nonneg=True)
