@@ -1,3 +1,5 @@
+import itertools
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -40,23 +42,34 @@ def test_a_binary_knapsack_that_no_small_swap_improves():
     assert dcc.solve(problem, "refine").value == pytest.approx(3800)
 
 
-def test_a_binary_model_improves_on_cvar():
-    problem = instances.packing(11, 30, 8, 2, binary=True).problem()
-    assert dcc.solve(problem, "refine").value >= dcc.solve(problem).value + 1
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("unit", [1, 1e6])
+def test_a_small_knapsack_is_solved_as_by_enumeration(seed, unit):
+    instance = instances.packing(seed, 30, 10, 2, binary=True)
+    instance.weights, instance.limits = unit * instance.weights, unit * instance.limits
+    choices = np.array(list(itertools.product([0, 1], repeat=10)))
+    failures = (instance.weights @ choices.T > instance.limits[:, None]).any(axis=1).sum(axis=0)
+    profits = choices @ instance.objective.expr.args[0].value
+    assert dcc.solve(instance.problem(), "refine").value == profits[failures <= 3].max()
 
 
-def test_it_repeats_itself_and_ignores_the_scale_of_a_row():
-    def solved(factors):
-        instance = instances.packing(5, 60, 6)
-        instance.weights, instance.limits = (
-            instance.weights * factors[:, None],
-            instance.limits * factors,
-        )
+def test_random_right_hand_sides_get_nearly_all_of_the_gap():
+    problem = instances.transportation(3, 300, 10).problem()
+    cvar, refined, exact = (dcc.solve(problem, m).value for m in ("cvar", "refine", "mip"))
+    assert -1e-7 * exact <= refined - exact <= 0.05 * (cvar - exact)
+
+
+@pytest.mark.parametrize("binary", [False, True])
+def test_it_repeats_itself_and_ignores_the_unit_of_a_row(binary):
+    def solved(*factors):
+        instance = instances.packing(5, *((40, 12, 4) if binary else (300, 20, 4)), binary=binary)
+        instance.weights = instance.weights * np.array(factors)[:, None]
+        instance.limits = instance.limits * factors
         return dcc.solve(instance.problem(), "refine").value
 
-    value = solved(np.ones(3))
-    assert solved(np.ones(3)) == value
-    assert solved(np.array([1, 1000, 0.01])) == pytest.approx(value, rel=1e-3)
+    value = solved(1, 1, 1, 1)
+    assert solved(1, 1, 1, 1) == value
+    assert solved(1e-6, 3, 1000, 7e5) == pytest.approx(value, rel=1e-7)
 
 
 def test_a_curved_value_at_risk_objective():

@@ -47,11 +47,16 @@ def refined(session: Session, swaps: int | None) -> Outcome:
         return Outcome(cp.INFEASIBLE, note="The ordinary constraints conflict.")
     limits = _in_like_units(session)
     walk = Walk(session, limits)
+    # The CVaR of a joint event depends on its rows' units, so the walk starts from one of its own.
+    is_joint = any(x.chance and not x.each and x.loss.size > 1 for x in limits)
+    first = walk.cvar() if is_joint else start
     bound = -math.inf if swaps == 0 else try_rounding(session, walk)
-    if start.found and bound > -math.inf:
-        walk.good_enough = bound + _CLOSE_ENOUGH * (start.value - bound)
+    if first.found and bound > -math.inf:
+        walk.good_enough = bound + _CLOSE_ENOUGH * (first.value - bound)
     if not walk.is_done:
-        _walk(session, limits, walk, start, swaps)
+        _walk(session, limits, walk, first, swaps)
+    if start.point is not None and (walk.best is None or start.value < walk.best.cost):
+        walk.try_near(start.point)
     if walk.unbounded is not None:
         return walk.unbounded
     outcome = start

@@ -12,11 +12,19 @@ from cvxdcc.methods.refine.steps import Prices
 _HUGE = 1e100  # for a loss outside its domain
 
 
+def _snapped(losses: Array) -> Array:
+    """Make binding scenarios tie, so that a solver's noise does not steer the search.
+
+    The rows have a spread of 1 here.
+    """
+    return np.where(np.abs(losses) < 1e-6, 0.0, np.clip(losses, -_HUGE, _HUGE))
+
+
 def to_release(
     loss: Loss, given_up: Array, prices: Prices, count: int, rng: np.random.Generator
 ) -> Array:
     """Draw scenarios to give up as well: costly binding ones, then those next in line."""
-    worst = loss.worst()[0]
+    worst = _snapped(loss.worst()[0])
     worst[given_up] = -np.inf
     kept = len(worst) - len(given_up)
     near = tail.largest(worst, min(2 * count + len(prices.scenarios) + 4, kept))
@@ -50,7 +58,7 @@ def readmitted(
     ceiling = np.full(loss.size, -_HUGE)
     for block, values in loss.passes():
         ceiling = np.maximum(ceiling, values[kept[block]].max(axis=0, initial=-_HUGE))
-    values = np.clip(loss.values(given_up), -_HUGE, _HUGE)
+    ceiling, values = _snapped(ceiling), _snapped(loss.values(given_up))
     is_spared, out = np.isin(given_up, spared), np.arange(len(given_up))
     target = (1 - share) * surplus(limit, given_up)
     while (left := surplus(limit, given_up[out])) > 0:

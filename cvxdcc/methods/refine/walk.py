@@ -33,6 +33,10 @@ class Walk:
         self.best: Step | None = None
         self.unbounded: Outcome | None = None  # a safe step that showed there is no optimum
 
+    def cvar(self, *, relax: bool = False) -> Outcome:
+        """Return the solution under CVaR limits on the walk's own rows."""
+        return self._stepper.solve(self._none(), None, hard=False, relax=relax).outcome
+
     def descend(
         self, cvar: Outcome | None = None, *, shares: Sequence[float] = _SHARES, relax: bool = True
     ) -> None:
@@ -45,10 +49,10 @@ class Walk:
         point, first = (cvar.point, cvar.value) if cvar and cvar.found else (None, -math.inf)
         if point is not None:  # so the walk never ends above it
             self.try_near(point)
-        if point is None or relax or any(x.chance and x.loss.size > 1 for x in self._limits):
-            step = self._stepper.solve(self._none(), None, hard=False, relax=relax)
-            if step.point is not None:
-                point, first = step.point, first if relax else step.cost
+        if cvar is None or relax:
+            own = self.cvar(relax=relax)
+            if own.point is not None:
+                point, first = own.point, first if relax else own.value
         if point is None:
             return
         self._first, counts = first, [0] * len(self._limits)
