@@ -16,6 +16,8 @@ from cvxdcc.engine.program import Draft
 from cvxdcc.engine.session import Outcome, Session
 from cvxdcc.engine.solvers.choice import Solvers
 from cvxdcc.engine.solvers.messages import UNBOUNDED
+from cvxdcc.methods import cvar
+from cvxdcc.methods.convex import solve_restricted
 from cvxdcc.methods.giving_up import solve_without
 from cvxdcc.methods.mip.program import ExactProgram
 from cvxdcc.methods.mip.region import OutOfTime
@@ -38,6 +40,10 @@ def formulate(
 def search(model: Model, solvers: Solvers, *, big_m: float | None = None) -> Outcome:
     """Return the exact optimum, or at the time limit the best checked decision."""
     exact = _exact_program(model, solvers, big_m)
+    if not exact.rows and not exact.session.program.is_integer:  # it is convex as it stands
+        outcome = solve_restricted(model, solvers, cvar.restrict)
+        bound = outcome.value if outcome.status == cp.OPTIMAL else None
+        return _without_duals(replace(outcome, bound=bound))
     start = _first_decision(exact, model)
     if start.status == cp.UNBOUNDED:
         return start
