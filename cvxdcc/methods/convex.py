@@ -55,7 +55,7 @@ def _prices(outcome: Outcome, limits: Sequence[Limit], surrogates: Sequence[Surr
             own, rest = np.split(rest, [sum(len(piece.levels) for piece in surrogate)])
         else:
             own = np.ravel(surrogate[0].dual_value)
-        prices.append(own if limit.each else own.sum(keepdims=True))
+        prices.append(own.reshape(len(limit.levels), -1).sum(axis=1))
     return np.concatenate(prices)
 
 

@@ -28,6 +28,7 @@ class Method:
     """
 
     restrict: Restriction | None = None
+    shortcut: Restriction | None = None  # what `solve` takes in its place
     search: Callable[..., Outcome] | None = None
     formulate: Callable[..., tuple[Session, Draft]] | None = None
     assumes_normal: bool = False
@@ -45,7 +46,7 @@ METHODS = {
     "mip": Method(search=mip.search, formulate=mip.formulate, splits=refine.splits),
     "scenario": Method(scenario.restrict),
     "bonferroni": Method(bonferroni.restrict),
-    "bernstein": Method(bernstein.restrict, splits=lambda limit: True),
+    "bernstein": Method(bernstein.restrict, shortcut=bernstein.by_cuts),
     "gaussian": Method(gaussian.restrict, assumes_normal=True),
 }
 

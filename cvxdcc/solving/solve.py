@@ -122,8 +122,9 @@ def _run(
     if method.search is not None:
         outcome = method.search(model.for_search(), solvers, **own)
     else:
-        assert method.restrict is not None
-        outcome = solve_restricted(model, solvers, method.restrict, memory.point)
+        restrict = method.shortcut or method.restrict
+        assert restrict is not None
+        outcome = solve_restricted(model, solvers, restrict, memory.point)
         memory.point = outcome.point
     outcome = (gaussian.checked if method.assumes_normal else checked)(outcome, model.limits)
     # Any other method's bound was on a surrogate.

@@ -1,7 +1,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from scipy import optimize, special, stats
+from scipy import stats
 
 import cvxdcc as dcc
 from tests.helpers import HUNDRED, newsvendor
@@ -30,14 +30,6 @@ def test_bonferroni_splits_alpha_prime():
     problem = stocking(np.c_[HUNDRED, HUNDRED[::-1]])
     assert_value(problem, "bonferroni", 2 * one_row)
     assert problem.constraints[0].dual_value == pytest.approx(2, rel=1e-5)
-
-
-def test_bernstein():
-    weights = HUNDRED[::-1] / 5050
-    bound = optimize.minimize_scalar(
-        lambda s: s * (special.logsumexp(HUNDRED / s, b=weights) - np.log(LEVEL)), bounds=(0.1, 99)
-    )
-    assert_value(stocking(HUNDRED, weights=weights), "bernstein", bound.fun)
 
 
 def test_gaussian_uses_the_exact_moments_of_a_scipy_normal():

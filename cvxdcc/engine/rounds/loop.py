@@ -19,6 +19,7 @@ from cvxdcc.engine.rounds.relaxations import Relaxation, relaxations
 from cvxdcc.engine.rounds.seeding import needs_point, seed
 from cvxdcc.engine.rounds.smooth_start import Cut, SmoothModel, descend
 from cvxdcc.engine.rounds.tail_cuts import TailCuts
+from cvxdcc.engine.rounds.tilt_cuts import TiltCuts
 from cvxdcc.engine.rounds.working_set import Formula, WorkingSet
 from cvxdcc.engine.session import Outcome, Session
 from cvxdcc.engine.solvers.messages import UNBOUNDED
@@ -52,7 +53,7 @@ class Rounds:
             return Outcome(cp.USER_LIMIT)
         for working in sets:
             seed(working, start, is_close=is_close)
-        for cuts in self._all(TailCuts):
+        for cuts in self._all(TailCuts | TiltCuts):
             cuts.seed(start)
         if self.session.program.is_integer and not self._is_whole():
             self._converge(self.session.relaxed())  # cheap rounds first, so that few need branching
@@ -114,6 +115,7 @@ class Rounds:
                 like, last = outcome.point, outcome.value
                 # Among ties, growth would chase the solver's slack from scenario to scenario.
                 grew = not (has_stalled and self._holds(like)) and self._grow(like)
+                grew |= sum(cuts.recentre(like) for cuts in self._all(TiltCuts)) > 0
                 if outcome.status == cp.USER_LIMIT:
                     return Outcome(cp.USER_LIMIT) if grew else outcome
                 if not grew:
@@ -121,7 +123,7 @@ class Rounds:
                         prices = [part.price(outcome.duals) for part in self._all()]
                         outcome.prices = np.concatenate([[], *prices])
                     return outcome
-            elif outcome.status in UNBOUNDED and sum(c.cover() for c in self._all(TailCuts)):
+            elif self._revise(outcome.status):
                 continue
             elif outcome.escape is not None:
                 # The scenarios that bound the problem show up far out along the ray.
@@ -135,11 +137,18 @@ class Rounds:
                 return outcome
 
     def _holds(self, point: Point) -> bool:
-        return all(x.given_up is None and x.shortfall(point) is None for x in self.limits)
+        holding = (x.given_up is None and x.shortfall(point) is None for x in self.limits)
+        return not self._all(TiltCuts) and all(holding)
+
+    def _revise(self, status: str) -> bool:
+        """Change what may have left a round without a solution. Return False if nothing may."""
+        if status != cp.USER_LIMIT and sum(cuts.drop_cones() for cuts in self._all(TiltCuts)):
+            return True
+        return status in UNBOUNDED and sum(cuts.cover() for cuts in self._all(TailCuts)) > 0
 
     def _grow(self, point: Point) -> bool:
         grown = [grow(working, point) for working in self._all(WorkingSet)]
-        return any(grown + [cuts.grow(point) for cuts in self._all(TailCuts)])
+        return any(grown + [cuts.grow(point) for cuts in self._all(TailCuts | TiltCuts)])
 
     def _can_fill(self) -> bool:
         unfilled = [working for working in self._all(WorkingSet) if not working.is_complete]

@@ -6,6 +6,7 @@ from cvxdcc._arguments import Array
 from cvxdcc.engine.limit import Limit
 from cvxdcc.engine.program import Draft
 from cvxdcc.engine.rounds.tail_cuts import TailCuts
+from cvxdcc.engine.rounds.tilt_cuts import EntropicLimit, TiltCuts
 from cvxdcc.engine.rounds.working_set import Formula, WorkingSet
 from cvxdcc.engine.session import Session
 
@@ -27,11 +28,13 @@ class Constants:
         return duals[self._priced]
 
 
-Relaxation: TypeAlias = Constants | TailCuts | WorkingSet
+Relaxation: TypeAlias = Constants | TailCuts | TiltCuts | WorkingSet
 
 
 def relaxations(limit: Limit, session: Session) -> list[Relaxation]:
-    """Return what stands for a CVaR limit, at first. Their prices are the limit's, in order."""
+    """Return what stands for a convex limit, at first. Their prices are the limit's, in order."""
+    if isinstance(limit, EntropicLimit):
+        return [TiltCuts(limit, session)]
     if limit.is_additive:
         return [Constants(limit, session)]
     if TailCuts.suits(limit):
