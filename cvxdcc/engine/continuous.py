@@ -87,12 +87,22 @@ class _Attempts:
             return None
         return None if self._is_coarse else self._verified
 
+    def _decided(self, program: Program) -> Reply:
+        """Without its cost, a program that is "infeasible or unbounded" can only be the first."""
+        reply = self._run(program)
+        if reply.status != UNDECIDED:
+            return reply
+        status = self._run(program.without_cost()).status
+        return (
+            replace(reply, status=cp.INFEASIBLE) if status in (cp.INFEASIBLE, UNDECIDED) else reply
+        )
+
     def from_(self, scaling: Scaling) -> Answer:
         claims: list[Reply] = []
         points = 0
         for _ in range(_ATTEMPTS):
             scaled = Scaled(self._program, scaling)
-            reply = self._run(scaled.program)
+            reply = self._decided(scaled.program)
             if reply.status == cp.USER_LIMIT:
                 return self._verified or Answer(cp.USER_LIMIT, stats=reply.stats)
             if reply.x is not None:
