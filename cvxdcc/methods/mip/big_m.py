@@ -18,6 +18,7 @@ from cvxdcc.methods.mip.rows import Rows
 _MOST_PRODUCTS = 3e7  # scenarios × rivals × unknowns, for the quantile rule
 _MOST_PROGRAMS = 20_000
 _MOST_RELAXED = 2000  # rows; these programs are far larger
+_FOR_THE_SEARCH = 0.6  # of the time that is left
 
 
 class BigM:
@@ -28,6 +29,7 @@ class BigM:
     ) -> None:
         """The session's program holds at some optimum. It may have a cut at a feasible cost."""
         self._session, self._intervals = session, intervals
+        self._reserve = _FOR_THE_SEARCH * session.solvers.seconds_left()
         self._region = Region(session, intervals.unknowns(session.rows.columns), scaling)
         for rows in limits:
             self._region.close_by_quantile(rows)
@@ -56,7 +58,7 @@ class BigM:
         flat = most.reshape(-1)
         if np.count_nonzero(flat > 0) <= _MOST_PROGRAMS:
             for entry in np.flatnonzero(flat > 0):
-                if self._session.out_of_time:
+                if self._should_stop(most):
                     return most
                 bound = self._region.polytope.maximum(table[entry, :-1]) + table[entry, -1]
                 if bound > -np.inf:  # whether nothing is feasible is for the program to say
@@ -64,6 +66,11 @@ class BigM:
         if np.isfinite(flat).all() and np.count_nonzero(flat > 0) <= _MOST_RELAXED:
             self._own_relaxation(flat, table, rows)
         return most
+
+    def _should_stop(self, most: Array) -> bool:
+        """Under a time limit, loose constants with a search beat tight ones without."""
+        left = self._session.solvers.seconds_left()
+        return left <= 0 or (left < self._reserve and not np.isposinf(most).any())
 
     def open_terms(self) -> str:
         """Name what could not be bounded, for an error message."""
@@ -90,7 +97,7 @@ class BigM:
         for row in range(size):
             hardest = tail.largest(table[:, row] @ middle, rivals)
             for part in blocks(count, 8 * rivals * width):
-                if self._session.out_of_time:
+                if self._should_stop(most):
                     return
                 bounds = _given_rival(table[part, row], table[hardest, row], low, high)
                 order = np.argsort(bounds, axis=1)
@@ -117,7 +124,7 @@ class BigM:
         for _ in range(3):
             before = np.maximum(most, 0).sum()
             for entry, number, column in zip(entries, numbers, columns, strict=True):
-                if self._session.out_of_time:
+                if self._should_stop(most):
                     return
                 if most[entry] > 0:
                     bound = polytope.maximum(table[entry, :-1]) + table[entry, -1]
