@@ -94,18 +94,21 @@ def _compiled(problem: cp.Problem, settings: dict[str, Any]) -> Matrices:
 
 
 def solve_quietly(
-    problem: cp.Problem, solver: Any, options: dict[str, Any], *, verbose: bool
-) -> tuple[str, Any]:
-    """Solve as `Problem.solve` does, but leave it to the status to say what would be a warning."""
+    problem: cp.Problem, solver: Any, options: dict[str, Any], verbose: bool
+) -> tuple[str, Any, Any]:
+    """Solve as `Problem.solve` does, but leave it to the status to say what would be a warning.
+
+    Return the status, the statistics, and the solver's own model if CVXPY lets go of it.
+    """
     data, chain, inverse = problem.get_problem_data(
         solver, canon_backend=_backend(problem), solver_opts=options
     )
-    solution = chain.invert(chain.solve_via_data(problem, data, False, verbose, options), inverse)
+    raw = chain.solve_via_data(problem, data, False, verbose, options)
+    solution = chain.invert(raw, inverse)
     if solution.primal_vars:
         _write(problem, solution)
-    return solution.status, cp.problems.problem.SolverStats.from_dict(
-        solution.attr, chain.solver.name()
-    )
+    stats = cp.problems.problem.SolverStats.from_dict(solution.attr, chain.solver.name())
+    return solution.status, stats, raw.get("model") if isinstance(raw, dict) else None
 
 
 def _backend(problem: cp.Problem) -> str | None:

@@ -171,6 +171,7 @@ def test_at_the_time_limit_the_answer_is_checked_and_beats_cvar(solver):
 
 def test_without_a_capable_solver_the_error_gives_the_command(monkeypatch):
     monkeypatch.setattr(choice, "INTEGER", ("HIGHS",))
+    monkeypatch.setattr(cp, "installed_solvers", lambda: ["CLARABEL", "HIGHS"])
     with pytest.raises(cp.SolverError, match="pip install pyscipopt"):
         assert_exact(CONIC["quadratic cost"], 0, False)
 

@@ -100,7 +100,7 @@ def test_a_failing_default_solver_is_replaced(monkeypatch):
     problem = newsvendor()[0]
     assert dcc.solve(problem).value == pytest.approx(98)
     assert problem.solver_stats.solver_name == "HIGHS"
-    with pytest.raises(cp.SolverError, match="failed on CLARABEL"):
+    with pytest.raises(cp.SolverError, match="CLARABEL failed"):
         dcc.solve(problem, solver="CLARABEL")
 
 

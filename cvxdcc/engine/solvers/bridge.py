@@ -2,6 +2,8 @@
 
 import math
 import pickle
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -11,9 +13,10 @@ from scipy import sparse
 
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
+from cvxdcc._display import one_line
 from cvxdcc.engine.cones import Cone, Cones, Kind
 from cvxdcc.engine.program import Program, square_root
-from cvxdcc.engine.solvers.dialects import DIALECTS, Dialect, merged
+from cvxdcc.engine.solvers.dialects import DIALECTS, GAP, Dialect, merged
 from cvxdcc.engine.solvers.messages import Reply, Request, Unable, refusal
 
 Parts = list[tuple[sparse.csr_array, cp.Expression]]  # stands for Σ matrix @ expression
@@ -33,13 +36,24 @@ def solve(program: Program, request: Request, solver: Any) -> Reply:
     written = as_constraints(parts, program.b, program.cones)
     idle = [] if written else [0 * cp.sum(blocks[0][1]) <= 1]  # some solvers need a row
     problem = cp.Problem(cp.Minimize(cost), [*(constraint for _, _, constraint in written), *idle])
-    status, stats = _run(problem, solver, name, _options(dialect, program, request), request)
+    options = _options(dialect, program, request)
+    with _as_solver_error(name, request):
+        status, stats, model = _cvxpy.solve_quietly(problem, solver, options, request.verbose)
 
     extra = stats.extra_stats
-    if status == cp.OPTIMAL_INACCURATE and extra and dialect.hit_limit(extra):
+    handle = model if extra is None else extra
+    is_unclear = status == cp.SOLVER_ERROR or status.endswith("inaccurate")
+    if is_unclear and _ask(dialect.hit_limit, handle):
         status = cp.USER_LIMIT
-    bound = dialect.bound(extra) if extra and program.is_integer else None
+    if status == cp.SOLVER_ERROR and handle is not None:
+        with _as_solver_error(name, request):
+            dialect.rerun(handle)
+    bound = _ask(dialect.bound, handle) if program.is_integer else None
     bound = float(bound) if bound is not None and abs(bound) < 1e19 else None
+    # Options that we do not know may loosen the gap.
+    is_closed = program.is_integer and dialect.exact and not request.options
+    if bound is None and status == cp.OPTIMAL and is_closed:
+        bound = problem.objective.value - GAP * abs(problem.objective.value)
     if program.is_integer and not dialect.proves and status in (cp.OPTIMAL, cp.INFEASIBLE):
         status += "_inaccurate"
     stats = replace(stats, extra_stats=extra if _can_be_copied(extra) else None)
@@ -64,20 +78,29 @@ def _options(dialect: Dialect, program: Program, request: Request) -> dict[str, 
     return merged(ours, request.options)
 
 
-def _run(
-    problem: cp.Problem, solver: Any, name: str, options: dict[str, Any], request: Request
-) -> tuple[str, Any]:
+@contextmanager
+def _as_solver_error(name: str, request: Request) -> Iterator[None]:
+    """Pass on a solver's own reason, such as a licence's limit, in an error of a known kind."""
     try:
-        return _cvxpy.solve_quietly(problem, solver, options, verbose=request.verbose)
+        yield
     except cp.SolverError as error:
         if any(reason in str(error) for reason in ("not installed", "cannot solve", "not MIP")):
             raise Unable(str(error)) from None
         raise
-    except (TypeError, KeyError, ValueError) as error:
+    except (MemoryError, Warning):
+        raise
+    except Exception as error:  # each solver has classes of its own
         for option in request.options:
             if option in str(error):
                 raise refusal(option, name, error) from None
-        raise
+        raise cp.SolverError(one_line(error, 300)) from error
+
+
+def _ask(question: Callable[[Any], Any], handle: Any) -> Any:
+    """Return what a solver knows; None where it has no answer, which each says in its own way."""
+    with suppress(Exception):
+        return question(handle)
+    return None
 
 
 def as_constraints(parts: Parts, b: Array, cones: Cones) -> list[tuple[Cone, Array, cp.Constraint]]:

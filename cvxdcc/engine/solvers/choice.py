@@ -20,6 +20,7 @@ CONTINUOUS = ("CLARABEL", "HIGHS", "ECOS", "MOSEK", "GUROBI")
 LAST_RESORTS = ("OSQP", "SCS")
 INTEGER = ("HIGHS", "SCIP", "GUROBI", "CPLEX", "MOSEK", "COPT", "XPRESS", "SCIPY")
 _ASTRAY = 1e30  # in units near 1, this is where a diverging solver stopped, and no answer
+_EARLY = 0.1  # seconds by which a solver's clock may be ahead of ours
 
 # `Problem.solve` takes these for itself. They steer nothing once the problem is matrices.
 _OF_CVXPY = "warm_start ignore_dpp enforce_dpp canon_backend use_quad_obj bibtex gp qcp nlp"
@@ -86,7 +87,7 @@ class Solvers:
                 return verdict
             doubtful.append(verdict)
         if not doubtful:
-            raise SolveError(_failure(failures, program.is_integer))
+            raise SolveError(_failure(failures, program.is_integer, self.name is not None))
         return min(doubtful, key=lambda verdict: verdict.doubt)
 
     def _candidates(self, program: Program) -> list[Any]:
@@ -123,23 +124,35 @@ class Solvers:
         if reply.x is not None and not (np.abs(reply.x) < _ASTRAY).all():
             reply = Reply(cp.SOLVER_ERROR, stats=reply.stats)
         gave_up = reply.status == cp.SOLVER_ERROR or reply.status.endswith("inaccurate")
-        if gave_up and self.seconds_left() <= 0:
+        if gave_up and self.seconds_left() <= _EARLY:
             return replace(reply, status=cp.USER_LIMIT)
-        is_timed = self.seconds_left() <= 0.1 or (program.is_integer and self.deadline < math.inf)
+        is_timed = self.seconds_left() <= _EARLY or (
+            program.is_integer and self.deadline < math.inf
+        )
         if reply.status == cp.USER_LIMIT and not (is_timed or has_options):
             status = cp.SOLVER_ERROR if reply.x is None else cp.OPTIMAL_INACCURATE
             return replace(reply, status=status)
         return reply
 
 
-def _failure(failures: dict[str, Exception], integer: bool) -> str:
-    tried = [name for name, error in failures.items() if not isinstance(error, Unable)]
-    if tried:
-        return f"The solve failed on {', '.join(tried)}: {failures[tried[0]]} Try another solver."
-    if integer:
-        return (
-            f"None of {', '.join(failures)} is installed and able to solve this mixed-integer "
-            "model. HiGHS takes only linear ones; for a quadratic or second-order cone model "
-            "install SCIP with `pip install pyscipopt` (the [mip] extra) and leave out solver=."
+def _failure(failures: dict[str, Exception], integer: bool, is_chosen: bool) -> str:
+    installed = cp.installed_solvers()
+    tried = {name: error for name, error in failures.items() if not isinstance(error, Unable)}
+    reasons = [f"{name} failed: {str(error).rstrip('.')}." for name, error in tried.items()]
+    needs_scip = integer and "SCIP" not in installed and "HIGHS" not in tried
+    scip = "For integers with squares or norms, `pip install pyscipopt` (the [mip] extra)."
+    if is_chosen:
+        (name,) = failures
+        unable = "cannot solve a program of this kind" if name in installed else "is not installed"
+        reasons = reasons or [f"{name} {unable}."]
+        others = ", ".join(other for other in installed if other != name)
+        remedy = f"Leave out solver=, or choose one of {others}."
+    elif tried:
+        remedy = "Try solver= with another of cvxpy.installed_solvers(), or another method."
+    else:
+        reasons = [f"No installed solver takes this {'mixed-integer ' * integer}program."]
+        remedy = (
+            "Integers with exponential, power or semidefinite cones need MOSEK. Otherwise use "
+            "continuous variables, and a method such as 'refine' in place of 'mip'."
         )
-    return f"{' '.join(map(str, failures.values()))} See cvxpy.installed_solvers()."
+    return " ".join([*reasons, *[scip] * needs_scip, remedy])

@@ -4,29 +4,68 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+GAP = 1e-7  # relative; the solvers' own defaults are near 1e-4
+
 
 @dataclass(frozen=True)
 class Dialect:
-    """Options are paths into the keywords of `Problem.solve`, which may hold dictionaries."""
+    """Options are paths into the keywords of `Problem.solve`, which may hold dictionaries.
+
+    The functions take the solver's handle: its extra statistics, or else its model.
+    """
 
     time_limit: tuple[str, ...] = ()  # without one, a solver is stopped only between solves
     accurate: dict[str, Any] = field(default_factory=dict)  # for continuous programs
     exact: dict[str, Any] = field(default_factory=dict)  # for mixed-integer ones
-    bound: Callable[[Any], Any] = lambda extra: None  # reads it from the extra statistics
-    hit_limit: Callable[[Any], bool] = lambda extra: False  # where the status does not say so
+    bound: Callable[[Any], Any] = lambda handle: None
+    hit_limit: Callable[[Any], bool] = lambda handle: False  # where the status does not say so
+    rerun: Callable[[Any], Any] = lambda handle: None  # raises the error that CVXPY swallowed
     gives_duals: bool = True
     proves: bool = True  # whether its "optimal" and "infeasible" settle a mixed-integer program
 
 
 DIALECTS = {
     "CBC": Dialect(("maximumSeconds",), gives_duals=False),
-    "COPT": Dialect(("TimeLimit",)),
-    "CPLEX": Dialect(("cplex_params", "timelimit")),
+    "COPT": Dialect(
+        ("TimeLimit",),
+        accurate={"FeasTol": 1e-9, "DualTol": 1e-9},
+        exact={"RelGap": GAP, "AbsGap": 0.0},
+        bound=lambda model: model.BestBnd,
+        hit_limit=lambda model: model.status in (6, 8),  # nodes, time
+        rerun=lambda model: model.solve(),
+    ),
+    "CPLEX": Dialect(
+        ("cplex_params", "timelimit"),
+        accurate={
+            "cplex_params": dict.fromkeys(
+                [
+                    "simplex.tolerances.feasibility",
+                    "simplex.tolerances.optimality",
+                    "barrier.qcpconvergetol",
+                ],
+                1e-9,
+            )
+        },
+        exact={"cplex_params": {"mip.tolerances.mipgap": GAP, "mip.tolerances.absmipgap": 0.0}},
+        bound=lambda model: model.solution.MIP.get_best_objective(),
+        hit_limit=lambda model: "limit" in model.solution.get_status_string(),
+        rerun=lambda model: model.solve(),
+    ),
     "ECOS": Dialect(accurate={"abstol": 1e-9, "reltol": 1e-9, "feastol": 1e-9}),
     "ECOS_BB": Dialect(proves=False),
-    "GUROBI": Dialect(("TimeLimit",), exact={"MIPGap": 1e-7}),
+    "GUROBI": Dialect(
+        ("TimeLimit",),
+        accurate={"FeasibilityTol": 1e-9, "OptimalityTol": 1e-9, "BarQCPConvTol": 1e-9},
+        exact={"MIPGap": GAP},
+        bound=lambda model: model.ObjBound,
+        hit_limit=lambda model: model.Status in (7, 8, 9, 10),  # iterations, nodes, time, solutions
+        rerun=lambda model: model.optimize(),
+    ),
     "HIGHS": Dialect(("time_limit",)),
-    "MOSEK": Dialect(("mosek_params", "MSK_DPAR_OPTIMIZER_MAX_TIME")),
+    "MOSEK": Dialect(
+        ("mosek_params", "MSK_DPAR_OPTIMIZER_MAX_TIME"),
+        exact={"mosek_params": {"MSK_DPAR_MIO_TOL_REL_GAP": GAP}},
+    ),
     "OSQP": Dialect(("time_limit",), {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 50_000}),
     "SCIP": Dialect(
         ("scip_params", "limits/time"),
@@ -37,11 +76,15 @@ DIALECTS = {
     "SCIPY": Dialect(
         ("scipy_options", "time_limit"),
         {"scipy_options": {"method": "highs"}},
-        {"scipy_options": {"method": "highs", "mip_rel_gap": 1e-7}},
+        {"scipy_options": {"method": "highs", "mip_rel_gap": GAP}},
         bound=lambda extra: extra.get("mip_dual_bound"),
     ),
     "SCS": Dialect(("time_limit_secs",), {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 10_000}),
-    "XPRESS": Dialect(("maxtime",)),
+    "XPRESS": Dialect(
+        ("timelimit",),
+        exact={"miprelstop": GAP, "miprelcutoff": GAP, "mipaddcutoff": -GAP},
+        gives_duals=False,  # those of its cones are of no use
+    ),
 }
 
 
