@@ -64,6 +64,10 @@ def is_entrywise(node: cp.Expression) -> bool:
     return isinstance(node, Elementwise)
 
 
+def is_indexing(node: cp.Expression) -> bool:
+    return kind(node) == "select" and hasattr(node, "key")
+
+
 def is_homogeneous(node: cp.Expression) -> bool:
     """Tell whether scaling all arguments by s > 0 scales the atom by s."""
     return kind(node) in _HOMOGENEOUS or (kind(node) == "linear" and len(node.args) == 1)

@@ -15,7 +15,7 @@ from cvxdcc._arguments import Seed, fraction, generator
 from cvxdcc.ambiguity.ball import Ball
 from cvxdcc.ambiguity.divergences import KL
 from cvxdcc.analysis.holdout import split
-from cvxdcc.analysis.new_data import new_scenarios
+from cvxdcc.analysis.new_data import read_new
 from cvxdcc.analysis.progress import progress
 from cvxdcc.analysis.validate import to_certify, validation_table
 from cvxdcc.atoms.chance_constraint import ChanceConstraint
@@ -109,7 +109,7 @@ def calibrate(
     constraints = to_certify(problem)
     check_problem(problem, needs_values=False)
     if isinstance(holdout, Mapping):
-        new = new_scenarios(problem, holdout)
+        new = read_new(problem, holdout).scenarios
         training, held = problem, [new[constraint.id] for constraint in constraints]
     else:
         training, held = split(problem, fraction(holdout, "holdout"), generator(rng))

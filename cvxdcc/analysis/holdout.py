@@ -9,6 +9,8 @@ from cvxdcc._arguments import Array
 from cvxdcc.atoms.rebuild import all_random_parameters, chance_constraints, with_leaves
 from cvxdcc.data.density import Density
 from cvxdcc.data.distributions import draw
+from cvxdcc.data.labels import Labelled
+from cvxdcc.data.observations import Observations
 from cvxdcc.errors import InputError
 from cvxdcc.losses.random_parameter import RandomParameter, random_parameters
 from cvxdcc.losses.scenarios import Scenarios
@@ -73,8 +75,14 @@ def _divided(
     source = parameter.distribution
     common: dict[str, Any] = {"ambiguity": parameter.ambiguity, "name": str(parameter)}
     if isinstance(source, Density):
-        refitted = source.refitted(source.observed_rows(kept))
+        refitted = source.refitted(_rows(source.observations, kept))
         twin = RandomParameter(refitted, draws=len(parameter.weights), rng=rng, **common)
         return twin, source.observations.values[out]
-    twin = RandomParameter(parameter.scenarios[kept], weights=parameter.weights[kept], **common)
+    twin = RandomParameter(
+        _rows(parameter.observations, kept), weights=parameter.weights[kept], **common
+    )
     return twin, parameter.scenarios[out]
+
+
+def _rows(observations: Observations, rows: Array) -> Labelled:
+    return observations.with_values(observations.values[rows])

@@ -12,7 +12,7 @@ import pandas as pd
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import positive_number
 from cvxdcc._display import listing
-from cvxdcc.analysis.new_data import new_scenarios
+from cvxdcc.analysis.new_data import read_new
 from cvxdcc.analysis.progress import progress
 from cvxdcc.atoms.rebuild import chance_constraints, mapped
 from cvxdcc.errors import DccError, InputError, SolveError, UsageError, warn
@@ -64,7 +64,7 @@ def compare(
     if time_limit is not None:
         positive_number(time_limit, "time_limit")
     check_problem(problem)
-    new = None if data is None else new_scenarios(problem, data)
+    new = None if data is None else read_new(problem, data).scenarios
     with _scratch(problem) as scratch, progress(methods, "compare") as bar:
         rows = [_row(scratch, method, time_limit, new, DccError) for method in bar]
     table = _table(rows, pd.Index(methods, name="method"), "gap", new)
@@ -124,7 +124,7 @@ def sweep(
     if not np.iterable(values):
         raise UsageError(f"values must be a sequence, such as [0.01, 0.05], not {values!r}.")
     values = list(values)
-    new = None if data is None else new_scenarios(problem, data)
+    new = None if data is None else read_new(problem, data).scenarios
     rows = []
     with _scratch(problem) as scratch, _cvxpy.restoring([parameter], []):
         for value in values:  # all are checked before the first solve

@@ -1,6 +1,6 @@
 """`validate`: how the present decision fares on new observations."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import cvxpy as cp
@@ -9,13 +9,12 @@ import pandas as pd
 from scipy.special import betaincinv
 
 from cvxdcc._arguments import fraction
-from cvxdcc.analysis.new_data import new_scenarios
+from cvxdcc.analysis.new_data import read_new
 from cvxdcc.atoms.chance_constraint import ChanceConstraint
 from cvxdcc.atoms.rebuild import chance_constraints
 from cvxdcc.errors import InputError
-from cvxdcc.losses.compiler import Observed
-from cvxdcc.losses.form import Form
-from cvxdcc.losses.random_parameter import RandomParameter, random_parameters
+from cvxdcc.losses.labels import entry_labels
+from cvxdcc.losses.random_parameter import RandomParameter
 from cvxdcc.losses.scenarios import Scenarios
 
 
@@ -25,6 +24,7 @@ def validate(
     """Count the present decision's violations on new observations, and bound its true risk.
 
     The bound assumes independent rows from the true distribution, not used to make the decision.
+    Rows that the problem was made from get a warning, and are never `certified`.
 
     Parameters
     ----------
@@ -52,8 +52,11 @@ def validate(
     """
     confidence = fraction(confidence, "confidence")
     constraints = to_certify(problem)
-    scenarios = new_scenarios(problem, data)
-    return validation_table(constraints, [scenarios[c.id] for c in constraints], confidence)
+    scenarios, reused = read_new(problem, data)
+    tables = [validation_table([c], [scenarios[c.id]], confidence) for c in constraints]
+    for constraint, table in zip(constraints, tables, strict=True):
+        table["certified"] &= reused.isdisjoint(scenarios[constraint.id].tables)
+    return pd.concat(tables)
 
 
 def to_certify(problem: cp.Problem) -> list[ChanceConstraint]:
@@ -88,18 +91,17 @@ def _entry_names(constraint: ChanceConstraint) -> list[str]:
     name = constraint.title()
     if not constraint.shape:
         return [name]
-    labels = [", ".join(map(str, index)) for index in np.ndindex(constraint.shape)]
-    form = constraint.atom.loss.form
-    for parameter in random_parameters(constraint.atom.tree):
-        columns = parameter.observations.columns
-        if columns is not None and _follows_columns(form, parameter):
-            labels = list(map(str, columns))
+    found = [labels.ravel() for labels in entry_labels(constraint.atom.tree)]
+    # One set of labels may tell the entries apart, or a table's rows and columns together.
+    choices: list[Iterable[Any]] = [
+        *(zip(labels) for labels in found),
+        zip(*found, strict=True),
+        np.ndindex(constraint.shape),
+    ]
+    texts = ([", ".join(map(_text, entry)) for entry in choice] for choice in choices)
+    labels = next(text for text in texts if len(set(text)) == constraint.size)
     return [f"{name} [{label}]" for label in labels]
 
 
-def _follows_columns(form: Form, parameter: RandomParameter) -> bool:
-    """Tell whether entry j of a loss reads column j of the parameter, and no other."""
-    terms = [
-        t for t in form.terms if isinstance(t.feature, Observed) and t.feature.key == parameter.id
-    ]
-    return bool(terms) and form.size == parameter.size and all((t.row == t.p).all() for t in terms)
+def _text(label: Any) -> str:
+    return ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)

@@ -1,14 +1,16 @@
 """The checks that an expression passes before an atom takes it."""
 
 from collections.abc import Sequence
+from itertools import combinations
 
 import cvxpy as cp
 import numpy as np
 
 from cvxdcc import _cvxpy
 from cvxdcc._display import one_line
-from cvxdcc.errors import ConvexityError, InputError
-from cvxdcc.losses.random_parameter import random_parameters
+from cvxdcc.data.labels import is_reordering
+from cvxdcc.errors import ConvexityError, InputError, warn
+from cvxdcc.losses.random_parameter import RandomParameter, random_parameters
 from cvxdcc.losses.scenarios import check_pairing
 
 
@@ -21,6 +23,7 @@ def check_random(trees: Sequence[cp.Expression], atom: str) -> None:
             "dcc.RandomParameter(data) and use that; what is certain needs no atom."
         )
     check_pairing(parameters)
+    _warn_of_shuffled_columns(parameters, trees)
     for tree in trees:
         if tree.size == 0:
             raise InputError(f"{one_line(tree)} has no entries. Check its slices.")
@@ -36,6 +39,21 @@ def check_random(trees: Sequence[cp.Expression], atom: str) -> None:
                     f"The constant {one_line(node)} holds NaN. Replace it by a number."
                 )
             _cvxpy.notes(node)["checked"] = True
+
+
+def _warn_of_shuffled_columns(
+    parameters: Sequence[RandomParameter], trees: Sequence[cp.Expression]
+) -> None:
+    """Inside a longer expression, CVXPY has joined them by position before we see it."""
+    for pair in combinations(parameters, 2):
+        if any(map(is_reordering, *(parameter.observations.axes for parameter in pair))):
+            nodes = [n for tree in trees for n in _cvxpy.walk(tree) if not _cvxpy.is_indexing(n)]
+            whole = {id(arg) for node in nodes for arg in _cvxpy.arguments(node)}
+            if all(id(parameter) in whole for parameter in pair):
+                warn(
+                    f"{pair[0]} and {pair[1]} have the same labels in different orders, and here "
+                    "their entries meet by position. Give the tables one order, as in b[a.columns]."
+                )
 
 
 def check_curvature(tree: cp.Expression, atom: str, *, convex_only: bool = True) -> None:

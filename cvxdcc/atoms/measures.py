@@ -4,6 +4,7 @@ from typing import Any, Self
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
@@ -13,9 +14,10 @@ from cvxdcc.atoms.checks import check_curvature, check_random
 from cvxdcc.atoms.hinge import Hinge
 from cvxdcc.data import tail
 from cvxdcc.errors import UsageError
+from cvxdcc.losses.labels import by_entry
 from cvxdcc.losses.level import Risk
 from cvxdcc.losses.loss import Loss
-from cvxdcc.losses.random_parameter import ordinary_parameters, random_parameters
+from cvxdcc.losses.random_parameter import SERIES_FIRST, ordinary_parameters, random_parameters
 
 
 def expectation(expr: cp.Expression) -> cp.Expression:
@@ -99,6 +101,8 @@ def value_at_risk(loss: cp.Expression, alpha: Any) -> cp.Expression:
 
 
 def _check_argument(expr: Any, atom: str) -> None:
+    if isinstance(expr, pd.Series) and any(isinstance(x, cp.Expression) for x in expr):
+        raise UsageError(SERIES_FIRST)
     if not isinstance(expr, cp.Expression):
         raise UsageError(
             f"{atom} takes a CVXPY expression with a dcc.RandomParameter in it, not "
@@ -211,6 +215,7 @@ class TailAtom(RiskAtom):
         self.quantile, self.joint = quantile, joint
         loss, shape = Loss.of(tree, check=check), () if joint else tree.shape
         ball, lightest = ball or random_parameters(tree)[0].ambiguity, loss.scenarios.weights.min()
+        level = level if joint else by_entry(level, tree)
         self.risk = Risk(level, ball, shape, lightest, complement=complement, quiet=not check)
         self.hinge = Hinge(loss, self.risk.perturbed, each=not joint)
         self._settled: tuple[dict[int, Any], Array] | None = None

@@ -4,6 +4,7 @@ from typing import Any, NoReturn
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 
 from cvxdcc import _cvxpy
 from cvxdcc._display import one_line
@@ -11,6 +12,7 @@ from cvxdcc.atoms.chance_constraint import ChanceConstraint
 from cvxdcc.atoms.checks import check_curvature, check_random
 from cvxdcc.atoms.measures import TailAtom
 from cvxdcc.errors import UsageError
+from cvxdcc.losses.random_parameter import SERIES_FIRST
 
 
 def prob(*event: cp.Constraint, each: bool = False) -> "Probability":
@@ -25,7 +27,8 @@ def prob(*event: cp.Constraint, each: bool = False) -> "Probability":
     *event : cvxpy.Constraint
         Inequalities, written as for one scenario, with a `RandomParameter` in them.
     each : bool, default False
-        Constrain each entry on its own. The level may then be an array.
+        Constrain each entry on its own. The level may then be an array, or a Series that is
+        matched to the data's labels.
 
     Returns
     -------
@@ -58,6 +61,10 @@ def _excess(part: Any) -> cp.Expression:
             f"The event {one_line(part)} is an equality, which one decision can hardly meet in "
             "several scenarios. Use an inequality, or a band: cp.abs(a - b) <= width."
         )
+    if isinstance(part, pd.Series | pd.DataFrame) and any(
+        isinstance(x, cp.Constraint) for x in part.to_numpy().flat
+    ):
+        raise UsageError(SERIES_FIRST)
     if np.asarray(part, dtype=object).ndim or isinstance(part, bool | np.bool_):
         raise UsageError(
             "There is nothing random in this prob(...): the comparison was between plain numbers. "
@@ -69,10 +76,15 @@ def _excess(part: Any) -> cp.Expression:
     )
 
 
+def _strict(remedy: str) -> str:
+    return f"A strict inequality has no best solution, so CVXPY takes none. Write {remedy}."
+
+
 class Probability(cp.Constraint):
     """The result of `prob`. It poses as a constraint only to explain itself when used as one."""
 
     __array_ufunc__ = None  # makes `array <= prob(...)` come here
+    __pandas_priority__ = 5000  # and `series <= prob(...)`
 
     def __init__(self, excesses: list[cp.Expression], each: bool, text: str) -> None:
         self._excesses, self._each, self._text = excesses, bool(each), text
@@ -100,6 +112,12 @@ class Probability(cp.Constraint):
         )
         return ChanceConstraint.of(atom, f"{self} {sign} {one_line(atom.risk.given, 60)}")
 
+    def __gt__(self, level: Any) -> NoReturn:
+        raise UsageError(_strict(f"{self} >= {one_line(level, 60)}"))
+
+    def __lt__(self, level: Any) -> NoReturn:
+        raise UsageError(_strict(f"{self} <= {one_line(level, 60)}"))
+
     def _not_compared(self, *args: Any, **kwargs: Any) -> NoReturn:
         raise UsageError(
             f"{self} must stand on the left of a comparison with >= or <=, as in "
@@ -109,7 +127,7 @@ class Probability(cp.Constraint):
 
     args = residual = property(_not_compared)
     is_dcp = is_dgp = __array__ = __float__ = __bool__ = _not_compared
-    __gt__ = __lt__ = __eq__ = __neg__ = __add__ = __radd__ = _not_compared
+    __eq__ = __neg__ = __add__ = __radd__ = _not_compared
     __sub__ = __rsub__ = __mul__ = __rmul__ = _not_compared
     __hash__ = object.__hash__
 

@@ -5,9 +5,9 @@ from abc import ABC, abstractmethod
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
 from cvxdcc._arguments import Array
+from cvxdcc.data.labels import Labelled
 from cvxdcc.data.observations import read_observations
 from cvxdcc.errors import TooLargeError
 
@@ -28,18 +28,9 @@ class Density(ABC):
     def refitted(self, data: Any) -> Self:
         """Return a density with the same settings, fitted to other observations."""
 
-    def draw(self, count: int, rng: np.random.Generator) -> Any:
+    def draw(self, count: int, rng: np.random.Generator) -> Labelled:
         check_memory(count, self._table.shape[1])
-        return self._labelled(self._draw_table(count, rng))
-
-    def observed_rows(self, rows: Array) -> Any:
-        """Return some of the observations, with their labels."""
-        return self._labelled(self._table[rows])
-
-    def _labelled(self, table: Array) -> Any:
-        if self.observations.columns is not None:
-            return pd.DataFrame(table, columns=self.observations.columns, copy=False)
-        return table.reshape(len(table), *self.observations.values.shape[1:])
+        return self.observations.with_values(self._draw_table(count, rng))
 
 
 def check_memory(count: int, width: int) -> None:

@@ -1,10 +1,13 @@
 """Drawing scenarios from a fitted density or a SciPy distribution."""
 
+from collections.abc import Mapping
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from cvxdcc._arguments import Array
+from cvxdcc._display import one_line
 from cvxdcc.data.density import Density, check_memory
 from cvxdcc.errors import InputError
 
@@ -15,14 +18,28 @@ def is_distribution(data: Any) -> bool:
     """Tell whether `data` is something to draw from, not a set of observations."""
     kind = type(data)  # a DataFrame has .sample, and may have a column of any name
     newer = hasattr(kind, "sample") and hasattr(kind, "icdf")
-    return isinstance(data, Density) or hasattr(kind, "rvs") or newer
+    owner = data if isinstance(data, type) else kind
+    is_scipys = any(base.__module__.startswith("scipy.stats") for base in owner.__mro__)
+    return isinstance(data, Density) or hasattr(kind, "rvs") or newer or is_scipys
+
+
+def check_not_several(data: Any) -> None:
+    """Refuse a list or a table whose entries are distributions."""
+    data = list(data.values()) if isinstance(data, Mapping) else data
+    may_hold = isinstance(data, list | tuple) or getattr(data, "dtype", None) == np.dtype(object)
+    if may_hold and np.iterable(data) and any(map(is_distribution, islice(data, 100))):
+        raise InputError(
+            "The data are several distributions. Give one with vector parameters, as in "
+            "scipy.stats.norm([10, 20], [1, 3]), or stack a parameter for each: "
+            "cp.hstack([dcc.RandomParameter(law) for law in laws])."
+        )
 
 
 def draw(distribution: Any, count: int, rng: np.random.Generator) -> Any:
     """Return `count` draws, one along the first axis."""
     if isinstance(distribution, Density):
         return distribution.draw(count, rng)
-    if isinstance(distribution, type) or callable(distribution):
+    if _lacks_parameters(distribution):
         raise InputError(
             "The distribution has no parameters yet. Freeze it by calling it, "
             "as in scipy.stats.norm(100, 15)."
@@ -30,17 +47,52 @@ def draw(distribution: Any, count: int, rng: np.random.Generator) -> Any:
     # Two trial draws show the shape, which SciPy squeezes when there is only one.
     shape = np.shape(_scipy_draws(distribution, 2, np.random.default_rng(0)))[1:]
     check_memory(count, int(np.prod(shape)))
-    return np.reshape(_scipy_draws(distribution, count, rng), (count, *shape))
+    draws = np.reshape(_scipy_draws(distribution, count, rng), (count, *shape))
+    if np.iscomplexobj(draws) or not np.isfinite(draws).all():
+        raise InputError(
+            "The distribution's draws are not all finite real numbers. Check its parameters. For a "
+            "component with no variance, scipy.stats.norm(mean, 0) works."
+        )
+    return draws
+
+
+def _lacks_parameters(distribution: Any) -> bool:
+    from scipy import stats  # slow to import, but the caller has done so
+
+    if isinstance(distribution, stats.rv_continuous | stats.rv_discrete):
+        # One that was made from a histogram, a table or a subclass may need none.
+        return bool(distribution.numargs) or distribution is getattr(stats, distribution.name, None)
+    return callable(distribution) and not isinstance(distribution, stats.gaussian_kde)
 
 
 def _scipy_draws(distribution: Any, count: int, rng: np.random.Generator) -> Array:
     try:
-        if not hasattr(distribution, "rvs"):
+        if hasattr(distribution, "resample"):
+            draws = distribution.resample(count, rng)
+            return draws[0] if len(draws) == 1 else draws.T
+        if hasattr(distribution, "sample"):
             return distribution.sample(count, rng=rng)
-        batch = np.shape(distribution.support()[0]) if hasattr(distribution, "support") else ()
-        return distribution.rvs(size=(count, *batch) if batch else count, random_state=rng)
-    except ValueError as error:
-        raise InputError(f"SciPy cannot draw from the distribution: {error}") from None
+        draws = distribution.rvs(size=_size(distribution, count), random_state=rng)
+    except (AttributeError, NotImplementedError, TypeError, ValueError) as error:
+        raise InputError(
+            f"SciPy cannot draw from this {type(distribution).__name__}: {one_line(error)}. Check "
+            "its parameters, or make the draws yourself and pass those."
+        ) from None
+    return np.stack(draws, axis=-1) if isinstance(draws, tuple) else draws
+
+
+def _size(distribution: Any, count: int) -> Any:
+    """Return the `size` that gives `count` draws of every component."""
+    if hasattr(distribution, "support"):
+        with np.errstate(invalid="ignore"):  # at a scale of 0
+            batch = np.shape(distribution.support()[0])
+    elif hasattr(distribution, "mean") and hasattr(
+        distribution, "n"
+    ):  # counts, such as multinomial
+        batch = np.shape(distribution.mean())[:-1]
+    else:
+        batch = ()
+    return (count, *batch) if batch else count
 
 
 def normal_moments(distribution: Any) -> tuple[Array, Array] | None:
@@ -49,7 +101,12 @@ def normal_moments(distribution: Any) -> tuple[Array, Array] | None:
     if kind == "multivariate_normal_frozen":
         return np.ravel(distribution.mean), np.atleast_2d(distribution.cov)
     if getattr(getattr(distribution, "dist", None), "name", None) == "norm":
-        mean, variance = distribution.mean(), distribution.var()
+        # SciPy's own moments are NaN at a scale of 0.
+        given = dict(zip(("loc", "scale"), distribution.args, strict=False)) | distribution.kwds
+        mean, variance = (
+            np.asarray(given.get("loc", 0), float),
+            np.asarray(given.get("scale", 1), float) ** 2,
+        )
     elif kind in ("Normal", "StandardNormal"):
         mean, variance = distribution.mean(), distribution.variance()
     else:

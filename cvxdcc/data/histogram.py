@@ -1,15 +1,18 @@
 """A histogram as the nominal distribution, and its confidence set."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from cvxdcc._arguments import Array, whole_number
 from cvxdcc._display import listing
 from cvxdcc.ambiguity.ball import Ball
 from cvxdcc.ambiguity.sample_size import Divergence, RadiusRule, warn_if_sparse
 from cvxdcc.data.density import Density
+from cvxdcc.data.labels import ordered, positions
 from cvxdcc.errors import InputError, TooLargeError
 
 _MOST_BINS = 10**7  # a dimension
@@ -46,6 +49,11 @@ class Histogram(Density):
         self._bins, self._independent = bins, bool(independent)
         width = self._table.shape[1]
         names = self.observations.columns
+        if isinstance(bins, pd.Series | Mapping):
+            given = pd.Series(bins, dtype=object)
+            bins = ordered(
+                given.to_numpy(), [positions(given.index, names, "bins and the data")]
+            ).tolist()
         self._edges = [
             _edges(self._table[:, j], spec, listing([j if names is None else names[j]]))
             for j, spec in enumerate(_per_column(bins, width))

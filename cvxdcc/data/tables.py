@@ -47,3 +47,11 @@ def spread(values: Array) -> Array:
     """Return each column's typical distance from its median, which outliers do not move."""
     middle = len(values) // 2
     return typical(values - np.partition(values, middle, axis=0)[middle])
+
+
+def fingerprints(table: Array) -> Array:
+    """Return a number for each row that equal rows share, and others hardly ever."""
+    direction = np.cos(np.arange(1.0, table[0].size + 1))
+    parts = (table[rows].reshape(-1, len(direction)) for rows in blocks(len(table), len(direction)))
+    # In C order, since a sum's rounding depends on the layout.
+    return np.concatenate([np.multiply(part, direction, order="C").sum(axis=1) for part in parts])

@@ -16,6 +16,7 @@ def read_weights(weights: Any, observations: Observations) -> Array:
     count = len(observations.values)
     if weights is None:
         return np.broadcast_to(1 / count, count)
+    weights = _of_kept_rows(weights, observations)
     if isinstance(weights, pd.Series):
         weights = _aligned(weights, observations.index)
     try:
@@ -39,6 +40,16 @@ def read_weights(weights: Any, observations: Observations) -> Array:
     values /= values.sum()
     values.flags.writeable = False
     return values
+
+
+def _of_kept_rows(weights: Any, observations: Observations) -> Any:
+    """Leave out the weights of a sheet's blank rows, if they come from the same sheet."""
+    kept = observations.kept
+    if kept is None or not hasattr(weights, "__len__") or len(weights) != len(kept):
+        return weights
+    if not isinstance(weights, pd.Series):
+        return np.asanyarray(weights)[kept]
+    return weights.iloc[kept] if weights.index[kept].equals(observations.index) else weights
 
 
 def _aligned(weights: pd.Series, index: pd.Index | None) -> pd.Series:

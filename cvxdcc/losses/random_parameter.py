@@ -1,20 +1,23 @@
 """The random quantity that stands in a user's expressions."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NoReturn
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array, Seed, generator, whole_number
 from cvxdcc._display import html_card, listing, number
 from cvxdcc.ambiguity.ball import Ball
-from cvxdcc.data.distributions import DEFAULT_DRAWS, draw, is_distribution
+from cvxdcc.data.containers import as_pandas
+from cvxdcc.data.distributions import DEFAULT_DRAWS, check_not_several, draw, is_distribution
+from cvxdcc.data.labels import has_label, is_reordering, located, ordered, positions
 from cvxdcc.data.observations import read_observations
 from cvxdcc.data.weights import read_weights
-from cvxdcc.errors import InputError, LabelError, NoValueError, UsageError
+from cvxdcc.errors import InputError, NoValueError, UsageError
 
 _serial = itertools.count(1)
 
@@ -22,6 +25,25 @@ CHAINED = (
     "A comparison cannot be chained or used as True or False. Write the sides separately: "
     "dcc.prob(low <= xi, xi <= high) >= 0.95."
 )
+SERIES_FIRST = (
+    "A pandas Series on the left of an expression makes one result for each of its entries. Put it "
+    "in the order of the expression's entries, and write series.to_numpy()."
+)
+
+
+def _by_name(operator: str, axes: tuple[int, int] | None = None) -> Callable[[Any, Any], Any]:
+    """Return CVXPY's operator, with a labelled operand first put in the data's order.
+
+    A product joins one of the parameter's `axes` with one of the operand's.
+    """
+
+    def operate(parameter: "RandomParameter", other: Any) -> Any:
+        # Python asks a subclass on the right first, and CVXPY would hand that back to it.
+        if operator.startswith("__r") and isinstance(other, cp.Expression):
+            return NotImplemented
+        return getattr(cp.Parameter, operator)(parameter, parameter._matched(other, axes))
+
+    return operate
 
 
 class RandomParameter(cp.Parameter):
@@ -32,10 +54,11 @@ class RandomParameter(cp.Parameter):
 
     Parameters
     ----------
-    data : array_like, Series, DataFrame or distribution
+    data : array_like, Series, table or distribution
         Observations along the first axis, so that ``(N,)``, ``(N, d)`` and ``(N, m, n)`` give a
         scalar, a vector and a matrix. A float array is shared, not copied: do not change it
-        afterwards. Or a `Histogram`, a `KernelDensity` or a frozen `scipy.stats` distribution.
+        afterwards. A table of pandas, Polars or Arrow keeps its labels, and so does a list of
+        labelled rows or tables. Or a `Histogram`, a `KernelDensity` or a `scipy.stats` law.
     ambiguity : ball, optional
         The distributions to guard against, such as ``KL(0.01)``. Without it α′ = α.
     weights : array_like or Series, optional
@@ -72,6 +95,7 @@ class RandomParameter(cp.Parameter):
                 f"ambiguity must be a ball with a radius, such as dcc.KL(0.01), not {ambiguity!r}."
             )
         self._ambiguity = ambiguity
+        check_not_several(data)
         self.distribution = data if is_distribution(data) else None
         self.stream: str | None = None  # the generator's state before the draws
         if self.distribution is not None:
@@ -129,28 +153,55 @@ class RandomParameter(cp.Parameter):
             )
 
     def __getitem__(self, key: Any) -> cp.Expression:
-        """Pick entries by position, as in NumPy, or by column label."""
-        if isinstance(key, list) and key and all(isinstance(item, str) for item in key):
-            key = [self._position(label) for label in key]
-        elif isinstance(key, str):
-            key = self._position(key)
-        return super().__getitem__(key)
+        """Pick entries by position, as in NumPy, or by label."""
+        if not has_label(key):
+            return super().__getitem__(key)
+        if self.ndim < 2 or not isinstance(key, tuple):
+            return super().__getitem__(self._positions(key, 0))
+        keys, axis = [], 0
+        for part in key:
+            keys.append(self._positions(part, axis) if has_label(part) else part)
+            axis += self.ndim - len(key) + 1 if part is Ellipsis else part is not None
+        return super().__getitem__(tuple(keys))
 
-    def _position(self, label: str) -> int:
-        columns = self.observations.columns
-        if columns is None:
-            raise LabelError(f"{self} has no column labels. Make it from a DataFrame.")
-        positions = [position for position, name in enumerate(columns) if name == label]
-        if len(positions) != 1:
-            fault = "several columns" if positions else "no column"
-            raise LabelError(f"{self} has {fault} {label!r}. Its columns are {listing(columns)}.")
-        return positions[0]
+    def _positions(self, key: Any, axis: int) -> int | list[int]:
+        return located(key, self.observations.axes[axis] if axis < self.ndim else None, str(self))
+
+    def _matched(self, other: Any, axes: tuple[int, int] | None) -> Any:
+        """Return an operand with its entries in the order of the labels that they meet."""
+        other, own = as_pandas(other), self.observations.axes
+        if not isinstance(other, RandomParameter | pd.Series | pd.DataFrame):
+            return other
+        theirs = other.observations.axes if isinstance(other, RandomParameter) else other.axes
+        shared = range(-min(len(own), len(theirs)), 0)
+        pairs = [axes] if axes and shared else [(axis, axis) for axis in shared]
+        if isinstance(other, RandomParameter):
+            for mine, axis in pairs:  # prices and amounts may well be named apart
+                if is_reordering(theirs[axis], own[mine]):
+                    order = positions(theirs[axis], own[mine], "")
+                    other = other[(slice(None),) * (axis % len(theirs)) + (order,)]
+            return other
+        values = other.to_numpy()
+        if values.dtype == object and any(isinstance(x, cp.Expression) for x in values.flat):
+            raise UsageError(SERIES_FIRST)
+        for mine, axis in pairs:
+            order = positions(theirs[axis], own[mine], f"the {type(other).__name__} and {self}")
+            values = ordered(values, [order], first_axis=axis)
+        return values.astype(float)
+
+    __pandas_priority__ = 5000  # makes `series <= xi` come here
+
+    __add__, __radd__ = _by_name("__add__"), _by_name("__radd__")
+    __sub__, __rsub__ = _by_name("__sub__"), _by_name("__rsub__")
+    __truediv__, __rtruediv__ = _by_name("__truediv__"), _by_name("__rtruediv__")
+    __matmul__, __rmatmul__ = _by_name("__matmul__", (-1, 0)), _by_name("__rmatmul__", (0, -1))
+    __mul__, __rmul__ = _by_name("__mul__", (-1, 0)), _by_name("__rmul__", (0, -1))
 
     def __le__(self, other: Any) -> cp.Constraint:
-        return _Comparison(self, self.cast_to_const(other))
+        return _Comparison(self, self.cast_to_const(self._matched(other, None)))
 
     def __ge__(self, other: Any) -> cp.Constraint:
-        return _Comparison(self.cast_to_const(other), self)
+        return _Comparison(self.cast_to_const(self._matched(other, None)), self)
 
     def __repr__(self) -> str:
         ball = "" if self._ambiguity is None else f", {self._ambiguity}"

@@ -9,7 +9,8 @@ import numpy as np
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
 from cvxdcc.data.distributions import normal_moments
-from cvxdcc.data.tables import blocks, scattered
+from cvxdcc.data.labels import warn_of_other_rows
+from cvxdcc.data.tables import blocks, fingerprints, scattered
 from cvxdcc.errors import InputError, warn
 from cvxdcc.losses.random_parameter import RandomParameter
 
@@ -98,16 +99,11 @@ class Scenarios:
         return notes["merged"] or self
 
     def _merged(self) -> "Scenarios | None":
-        direction = np.cos(np.arange(1.0, self.width + 1))
-
-        def fingerprints(batch: Batch) -> Array:
-            return (batch.joined() * direction).sum(axis=1)
-
         probe = self.probe()
-        if len(np.unique(fingerprints(probe))) > 0.9 * probe.count:
+        if len(np.unique(fingerprints(probe.joined()))) > 0.9 * probe.count:
             return None
         parts = list(blocks(self.count, self.width))
-        prints = np.concatenate([fingerprints(self.batch(part)) for part in parts])
+        prints = np.concatenate([fingerprints(self.batch(part).joined()) for part in parts])
         _, first, kind = np.unique(prints, return_index=True, return_inverse=True)
         for part in parts:
             if not np.array_equal(
@@ -152,9 +148,5 @@ def _warn_of_accidents(first: RandomParameter, second: RandomParameter) -> None:
             f"{first} and {second} were drawn with the same seed, so their scenarios may be "
             "perfectly correlated. Use different seeds, or pass one numpy Generator to both."
         )
-    a, b = first.observations.index, second.observations.index
-    if a is not None and b is not None and not a.equals(b) and set(a) == set(b):
-        warn(
-            f"{first} and {second} have the same row labels in different orders, and rows are "
-            "paired by position. Sort both by their index first."
-        )
+    rows = first.observations.index, second.observations.index
+    warn_of_other_rows(*rows, f"{first} and {second}")

@@ -19,7 +19,7 @@ def kitchen(each):
 def test_the_clopper_pearson_bound(violations):
     problem, x, xi = newsvendor()
     x.value = 100.0 - violations
-    row = dcc.validate(problem, {xi: HUNDRED}, confidence=0.9).iloc[0]
+    row = dcc.validate(problem, {xi: HUNDRED - 0.5}, confidence=0.9).iloc[0]
     upper = stats.binomtest(violations, 100, alternative="less").proportion_ci(0.9).high
     assert row.tolist() == pytest.approx(
         [0.05, 100, violations, violations / 100, upper, upper <= 0.05]
@@ -28,7 +28,7 @@ def test_the_clopper_pearson_bound(violations):
 
 def test_columns_are_matched_by_name_and_name_the_entries():
     problem, xi = kitchen(each=True)
-    table = dcc.validate(problem, {xi: FRAME[["lamb", "fish"]].assign(day="Monday")})
+    table = dcc.validate(problem, {xi: (FRAME - 0.5)[["lamb", "fish"]].assign(day="Monday")})
     assert table["violations"].tolist() == [3, 10]
     assert [name[-6:] for name in table.index] == ["[fish]", "[lamb]"]
 
@@ -44,10 +44,55 @@ def test_a_distribution_stands_for_observations():
 def test_mistakes():
     problem, xi = kitchen(each=False)
     for data, message in [
-        ({xi: FRAME[["fish"]]}, "lack the column 'lamb'"),
+        ({xi: FRAME[["fish"]]}, "lacks 'lamb'"),
         ({xi: np.ones((5, 3))}, r"shape \(5, 3\).*\(n, 2\)"),
         ({}, "needs new observations of demand"),
         (FRAME, "must map"),
     ]:
         with pytest.raises(dcc.DccError, match=message):
             dcc.validate(problem, data)
+
+
+DAYS = pd.date_range("2020", periods=900)
+SAMPLES = {
+    "amounts": pd.DataFrame(np.random.default_rng(0).gamma(9, size=(900, 2)), DAYS, ["a", "b"]),
+    "counts": pd.DataFrame(np.random.default_rng(0).poisson(9, (900, 2)), DAYS, ["a", "b"]),
+}
+
+
+def roomy(history, **options):
+    xi = dcc.RandomParameter(history, **options)
+    return cp.Problem(cp.Minimize(0), [dcc.prob(xi <= 50) >= 0.9]), xi
+
+
+@pytest.mark.parametrize("sample", SAMPLES)
+@pytest.mark.parametrize(
+    "reuse",
+    [
+        lambda table: table[:600],
+        lambda table: table[:600].to_numpy()[::-1],
+        lambda table: table[:600][["b", "a"]],
+        lambda table: table.to_numpy(),
+        lambda table: table[:600].sample(200, random_state=0),
+    ],
+)
+def test_the_rows_that_made_the_decision_certify_nothing(sample, reuse):
+    problem, xi = roomy(SAMPLES[sample][:600])
+    with pytest.warns(dcc.DccWarning, match="repeat rows.*Hold some rows back"):
+        assert not dcc.validate(problem, {xi: reuse(SAMPLES[sample])}).certified.any()
+    assert dcc.validate(problem, {xi: SAMPLES[sample][600:]}).certified.all()
+
+
+def test_nor_do_those_that_a_density_was_fitted_to():
+    problem, xi = roomy(dcc.KernelDensity(SAMPLES["amounts"]), rng=0)
+    with pytest.warns(dcc.DccWarning, match="repeat rows"):
+        assert not dcc.validate(problem, {xi: SAMPLES["amounts"]}).certified.any()
+
+
+def test_new_rows_and_tables_in_a_list_go_by_name():
+    table = pd.DataFrame([[1.0, 2], [3, 4]], ["iron", "fat"], ["oats", "rye"])
+    xi = dcc.RandomParameter([k * table for k in np.linspace(0.5, 1, 20)])
+    limit = dcc.prob(xi <= table.replace(3, 2.5), each=True) >= 0.9
+    found = dcc.validate(cp.Problem(cp.Minimize(0), [limit]), {xi: [table.iloc[::-1, ::-1]] * 5})
+    assert found.violations.tolist() == [0, 0, 5, 0]
+    assert found.index[2].endswith("[fat, oats]")

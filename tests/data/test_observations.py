@@ -1,4 +1,3 @@
-import io
 from decimal import Decimal
 
 import numpy as np
@@ -11,7 +10,6 @@ from tests.helpers import HUNDRED, newsvendor
 FRAME = pd.DataFrame(
     {"fish": [6, 8, 5], "lamb": [50, 37, 41]}, pd.date_range("2024-01-01", periods=3)
 )
-CSV = "date,fish,lamb\n2024-01-01,6,50\n2024-01-02,8,37\n2024-01-03,5,41\n"
 
 
 @pytest.mark.parametrize(
@@ -71,7 +69,12 @@ def test_labels():
         (np.ma.masked_equal([1, 2], 2), "missing value.*row 1"),
         (FRAME.assign(cook="Ann"), "'cook' holds 'Ann'.*text"),
         (FRAME.reset_index(names="day"), "'day'.*date.*index"),
-        (FRAME.assign(fish=["6,5", "8", "5"]), "'fish' holds '6,5'.*decimal=','"),
+        (FRAME.astype(float).mask(FRAME.index.to_series().dt.day == 2, axis=0), "row 1.*is empty"),
+        (pd.array([1, None, 3]), "missing value.*row 1"),
+        ([np.ma.masked_equal([1, -999], -999), [2, 3]], "missing value.*row 0"),
+        ([[np.ma.masked_equal([3, 4], 4)], [[1, 2]]], "missing value.*row 0"),
+        ([1.0, np.ma.masked], "missing value.*row 1"),
+        (np.ma.masked_equal(["1", "-"], "-"), "missing value.*row 1"),
         (FRAME.iloc[:0], "no rows"),
         ([], "no rows"),
         ([[1, 2], [3]], "row 1 1"),
@@ -85,29 +88,23 @@ def test_bad_data_are_named(data, message):
         dcc.RandomParameter(data)
 
 
-@pytest.mark.parametrize(
-    ("text", "options", "message"),
-    [
-        (CSV, {}, "'date'.*index_col"),
-        (CSV.replace(",", ";"), {}, "sep=';'"),
-        (CSV.replace(",", ";"), {"index_col": 0}, "sep=';'"),
-        (CSV.replace(",", "\t"), {"index_col": 0}, r"sep='\\t'"),
-        ("Demand,,\n" + CSV, {"index_col": 0}, "skiprows"),
-        ("Demand\n" + CSV, {}, "skiprows"),
-        (CSV + ",,\n", {"index_col": 0}, "row 3 is empty.*dropna"),
-        (FRAME.reset_index(drop=True).to_csv(), {}, "saved index"),
-    ],
-)
-def test_misread_files_name_the_cause(text, options, message):
-    with pytest.raises(dcc.DccError, match=message):
-        dcc.RandomParameter(pd.read_csv(io.StringIO(text), **options))
-
-
-def test_a_total_row_is_noticed():
-    frame = pd.DataFrame({"fish": HUNDRED, "lamb": 2 * HUNDRED})
-    frame.loc["Total"] = frame.sum()
-    with pytest.warns(dcc.DccWarning, match=r"row 100 \(Total\) is the sum"):
-        dcc.RandomParameter(frame)
+@pytest.mark.parametrize("library", ["polars", "pyarrow"])
+def test_tables_of_other_libraries_are_read_like_a_frame(library):
+    module = pytest.importorskip(library)
+    table = module.DataFrame if library == "polars" else module.table
+    columns = {name: column.tolist() for name, column in FRAME.items()}
+    xi = dcc.RandomParameter(table(columns), weights=table({"n": [1, 1, 2]})["n"])
+    assert dcc.expectation(xi["lamb"]).value == pytest.approx((50 + 37 + 2 * 41) / 4)
+    assert dcc.RandomParameter(table(columns)["fish"]).scenarios.tolist() == [6, 8, 5]
+    with pytest.raises(ValueError, match="missing value.*row 1, column 'fish'"):
+        dcc.RandomParameter(table(columns | {"fish": [6, None, 5]}))
+    for days in (FRAME.index.date, FRAME.index.to_pydatetime()):
+        dated = table({"day": list(days)} | columns)
+        with pytest.raises(ValueError, match="'day'.*date.*drop it"):
+            dcc.RandomParameter(dated)
+        assert (
+            dcc.RandomParameter(dated.drop("day")).scenarios.tolist() == FRAME.to_numpy().tolist()
+        )
 
 
 def test_weights_as_counts_with_zeros_in_another_order():

@@ -1,0 +1,141 @@
+"""Opening the things that data come in: other libraries' tables, arrays, and lists of rows."""
+
+from collections.abc import Mapping, Sequence
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.extensions import ExtensionArray
+from scipy import sparse
+
+from cvxdcc._arguments import Array
+from cvxdcc._display import one_line
+from cvxdcc.data.cells import as_numbers
+from cvxdcc.data.labels import Axes, Labelled, ordered, positions
+from cvxdcc.errors import InputError
+
+_FOREIGN = ("polars", "pyarrow")
+_MORE_THAN_NUMBERS = (Mapping, np.ma.MaskedArray, pd.Series, pd.DataFrame, ExtensionArray)
+
+
+def as_pandas(data: Any) -> Any:
+    """Return a Polars, Arrow or nullable table or column as pandas has it; else `data` itself."""
+    if isinstance(data, ExtensionArray):
+        return pd.Series(data)
+    library = _library(type(data))
+    if library == "pyarrow" and hasattr(data, "to_pandas"):
+        return data.to_pandas()
+    if library == "polars" and hasattr(data, "collect"):
+        raise InputError("The data are a lazy query. Run it first, with .collect().")
+    if library == "polars" and hasattr(data, "get_columns"):  # its to_pandas needs pyarrow
+        return pd.DataFrame({column.name: as_pandas(column) for column in data.get_columns()})
+    if library == "polars" and hasattr(data, "to_numpy"):
+        values = data.to_numpy()
+        return pd.Series(values, name=data.name or None) if values.ndim == 1 else values
+    return data
+
+
+def _library(kind: type) -> str:
+    return kind.__module__.partition(".")[0]
+
+
+def unpacked(data: Any) -> Labelled:
+    """Return the floats of an array, a pandas object or a list of such, with NaN for a gap."""
+    data = as_pandas(data)
+    if isinstance(data, Labelled):
+        return data
+    if isinstance(data, pd.DataFrame):
+        return Labelled(as_numbers(data), (data.columns,))
+    if isinstance(data, pd.Series):
+        title = "The series" if data.name is None else f"Column {data.name!r}"
+        return Labelled(as_numbers(data.to_frame(), [title])[:, 0], ())
+    if isinstance(data, list | tuple) and _needs_care(data):
+        return _stacked(data)
+    values = _array(data)
+    return Labelled(values, (None,) * (values.ndim - 1))
+
+
+def _needs_care(rows: Sequence[Any]) -> bool:
+    """Tell whether NumPy would drop labels or masks somewhere in nested lists."""
+    while (kinds := set(map(type, rows))) and kinds <= {list, tuple}:
+        rows = list(chain.from_iterable(rows))
+    return any(issubclass(kind, _MORE_THAN_NUMBERS) or _library(kind) in _FOREIGN for kind in kinds)
+
+
+def _stacked(rows: Sequence[Any]) -> Labelled:
+    parts = list(map(_observation, rows))
+    if len({len(axes) for _, axes in parts}) > 1:
+        raise InputError(_ragged([values for values, _ in parts]))
+    wanted = tuple(map(_shared, zip(*(axes for _, axes in parts), strict=True)))
+    tables = []
+    for row, (values, axes) in enumerate(parts):
+        pair = f"observation {row} and those before it"
+        orders = [positions(*two, pair) for two in zip(axes, wanted, strict=True)]
+        tables.append(ordered(values, orders))
+    if len({table.shape for table in tables}) > 1:
+        raise InputError(_ragged(tables))
+    return Labelled(np.stack(tables), wanted)
+
+
+def _observation(row: Any) -> tuple[Array, Axes]:
+    row = pd.Series(row) if isinstance(row, Mapping) else as_pandas(row)
+    if isinstance(row, np.ma.MaskedArray) and not row.ndim:
+        return np.array(np.nan if row.mask else float(row)), ()
+    if row is None or np.isscalar(row):
+        return _array([row])[0], ()
+    inside = unpacked(row)
+    index = row.index if isinstance(row, pd.Series | pd.DataFrame) else None
+    return inside.values, (index, *inside.axes)
+
+
+def _shared(indexes: Sequence[pd.Index | None]) -> pd.Index | None:
+    """Return the labels of one axis. Windows that move along a series have none in common."""
+    given = [index for index in indexes if index is not None]
+    others = [index for index in given if not index.equals(given[0])]
+    if not given or (others and all(map(_is_window, [given[0], *others]))):
+        return None
+    return given[0]
+
+
+def _is_window(index: pd.Index) -> bool:
+    if isinstance(index, pd.RangeIndex):
+        return index.step > 0
+    if index.inferred_type in ("datetime64", "datetime", "date", "period"):
+        return bool(index.is_monotonic_increasing)
+    return index.dtype.kind in "iu" and bool((np.diff(index) == 1).all())
+
+
+def _array(data: Any) -> Array:
+    if isinstance(data, str | bytes) or hasattr(data, "__fspath__"):
+        raise InputError(f"The data must be numbers, not {data!r}. Read a file with pandas first.")
+    if isinstance(data, Mapping):
+        raise InputError("The data are a mapping. Pass pandas.DataFrame(data) instead.")
+    if sparse.issparse(data):
+        data = data.toarray()
+    try:
+        array = np.asarray(data)
+    except ValueError:
+        raise InputError(_ragged(data)) from None
+    if array.ndim == 0:
+        raise InputError(
+            "The data must be an array, list, Series or DataFrame with one observation a row, "
+            f"not {one_line(repr(data), 60)}."
+        )
+    if array.dtype.names:
+        raise InputError("The data are a structured array. Pass pandas.DataFrame(data) instead.")
+    if isinstance(data, np.ma.MaskedArray) and np.ma.is_masked(data):
+        array = array if array.dtype.kind in "iubf" else array.astype(object)
+        array = np.where(data.mask, np.nan, array)
+    if array.dtype.kind == "f":
+        return array
+    if array.dtype.kind in "iub" or array.size == 0:
+        return array.astype(float)
+    return as_numbers(pd.DataFrame(array.reshape(len(array), -1))).reshape(array.shape)
+
+
+def _ragged(rows: Any) -> str:
+    lengths = [sum(1 for _ in row) if np.iterable(row) else 1 for row in rows]
+    odd = next((i for i, length in enumerate(lengths) if length != lengths[0]), None)
+    detail = "" if odd is None else f": row 0 has {lengths[0]} entries, row {odd} {lengths[odd]}"
+    return f"The observations differ in shape{detail}. Give every row the same shape."

@@ -1,0 +1,115 @@
+"""Matching labelled things by name."""
+
+import datetime
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from cvxdcc._arguments import Array
+from cvxdcc._display import listing
+from cvxdcc.errors import InputError, LabelError, warn
+
+Axes: TypeAlias = tuple[pd.Index | None, ...]
+
+
+@dataclass(frozen=True)
+class Labelled:
+    """Observations along the first axis, with labels for each of the other axes."""
+
+    values: Array
+    axes: Axes
+
+
+def only_counts(index: pd.Index | None) -> bool:
+    """Tell whether there are no labels, or only the 0, 1, 2, … that pandas gives by default."""
+    return index is None or index.equals(pd.RangeIndex(len(index)))
+
+
+def is_reordering(given: pd.Index | None, wanted: pd.Index | None) -> bool:
+    if given is None or wanted is None or given.equals(wanted):
+        return False
+    return len(given) == len(wanted) == len(set(given)) and set(given) == set(wanted)
+
+
+def positions(
+    given: pd.Index | None, wanted: pd.Index | None, pair: str, *, may_be_more: bool = False
+) -> Array | None:
+    """Return where each wanted label stands among the given ones; None to go by position.
+
+    `pair` names both sides for an error, as in "the level and demand".
+    """
+    if given is None or wanted is None or given.equals(wanted):
+        return None
+    place, needed = {label: i for i, label in enumerate(given)}, dict.fromkeys(wanted)
+    missing = [label for label in needed if label not in place]
+    unused = [] if may_be_more else [label for label in place if label not in needed]
+    repeated = [label for label in given[given.duplicated()] if label in needed]
+    if not (missing or unused or repeated):
+        return np.array([place[label] for label in wanted])
+    if only_counts(given) or only_counts(wanted):
+        return None
+    faults = _told("lacks", missing), _told("also has", unused), _told("repeats", repeated)
+    raise InputError(
+        f"The labels of {pair} do not match: the former {' and '.join(filter(None, faults))}. "
+        f"It has {listing(given)}. Rename or select them, or use .to_numpy() to go by position."
+    )
+
+
+def _told(fault: str, labels: list[Any]) -> str:
+    return f"{fault} {listing(labels)}" if labels else ""
+
+
+def ordered(values: Array, orders: Iterable[Array | None], *, first_axis: int = 0) -> Array:
+    """Take the entries of successive axes in the orders that `positions` gave."""
+    for axis, order in enumerate(orders, first_axis):
+        values = values if order is None else values.take(order, axis=axis)
+    return values
+
+
+def has_label(key: Any) -> bool:
+    """Tell a label from a position. A number is always a position."""
+    if isinstance(key, list | tuple | pd.Index):
+        return any(map(has_label, key))
+    return isinstance(key, str | datetime.date | pd.Period)
+
+
+def located(key: Any, labels: pd.Index | None, owner: str) -> int | list[int]:
+    """Return the position of a label, or those of several."""
+    if labels is None:
+        raise LabelError(f"{owner} has no column labels. Make it from a DataFrame.")
+    if isinstance(key, list | pd.Index):
+        return np.hstack([located(label, labels, owner) for label in key]).tolist()
+    if isinstance(labels, pd.MultiIndex):  # pandas warns of a look-up by part of an unsorted one
+        start = key if isinstance(key, tuple) else (key,)
+        found = np.flatnonzero([label[: len(start)] == start for label in labels])
+        found = found[0] if len(found) == 1 and len(start) == labels.nlevels else found
+    else:
+        found = np.arange(len(labels))[labels.get_loc(key) if key in labels else []]
+        found = found[0] if found.shape == (1,) and not labels.is_unique else found
+    # One of two levels, or a month among dates, stands for several columns.
+    if found.size == 0 or (found.size > 1 and labels[found].has_duplicates):
+        fault = "several columns" if found.size else "no column"
+        raise LabelError(f"{owner} has {fault} {key!r}. Its columns are {listing(labels)}.")
+    picked: int | list[int] = found.tolist()
+    return picked
+
+
+def warn_of_other_rows(a: pd.Index | None, b: pd.Index | None, pair: str) -> None:
+    """Rows are paired by position, which is seldom meant if their labels differ."""
+    if a is None or b is None or a.equals(b):
+        return
+    if set(a) == set(b):
+        warn(
+            f"{pair} have the same row labels in different orders, and rows are paired by "
+            "position. Sort both by their index first."
+        )
+    elif a.dtype.kind == b.dtype.kind == "i" or not (only_counts(a) or only_counts(b)):
+        row = int(np.argmax(a.to_numpy(object) != b.to_numpy(object)))
+        warn(
+            f"{pair} are paired row by row, but row {row} is {a[row]} in one and {b[row]} in the "
+            "other. Keep the rows that they share, with a.align(b, join='inner', axis=0). If the "
+            "shift is meant, pass .to_numpy()."
+        )
