@@ -8,6 +8,11 @@ from types import FrameType
 import cvxpy as cp
 
 _PACKAGE = str(Path(__file__).parent)
+# On Clarabel, CVXPY's bisection takes a diverging solve for a feasible one.
+BY_BISECTION = (
+    "dcc.transform(problem).solve(qcp=True, solver='HIGHS'), or solver='ECOS' if it has squares "
+    "or norms"
+)
 
 
 class DccError(Exception):
@@ -31,7 +36,7 @@ class UsageError(DccError, TypeError, ValueError):
 
 
 class LabelError(DccError, KeyError):
-    """A column label is not there."""
+    """A label or a name is not there."""
 
     __str__ = Exception.__str__  # KeyError would put the message in quotes
 

@@ -106,7 +106,7 @@ def test_every_way_to_compile_sees_all_scenarios(compile_and_solve):
 
 def test_a_sketch_is_never_compiled():
     atom = dcc.cvar(newsvendor()[2], 0.1)
-    with pytest.raises(cp.SolverError, match="before it was built"):
+    with pytest.raises(cp.SolverError, match="written out"):
         atom.copy(atom.args)
 
 

@@ -6,6 +6,8 @@ from typing import Any
 import cvxpy as cp
 from cvxpy.atoms.affine.wraps import Wrap
 
+from cvxdcc.errors import BY_BISECTION, SolveError
+
 
 def unbounded(expression: cp.Expression) -> cp.Expression:
     """Return the same expression with no known bounds.
@@ -52,8 +54,9 @@ class OnDemand(Wrap):
 
     def copy(self, args: Any = None, id_objects: Any = None) -> cp.Expression:
         if args is not None and not self._is_complete:
-            raise cp.SolverError(
-                f"CVXPY copied {self} before it was built. Apply this to dcc.transform(problem)."
+            raise SolveError(
+                f"This step of CVXPY's needs {self} written out. Apply it to the plain problem, as "
+                f"in {BY_BISECTION}."
             )
         return self if args is None else args[0]
 

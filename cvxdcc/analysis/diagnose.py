@@ -1,4 +1,4 @@
-"""`diagnose`: why a problem is infeasible, and what would work."""
+"""`diagnose`: why a problem is infeasible or unbounded, and what would work."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -16,6 +16,7 @@ from cvxdcc.atoms.rebuild import parts
 from cvxdcc.errors import DccError
 from cvxdcc.solving.memory import Memory
 from cvxdcc.solving.reading import check_problem
+from cvxdcc.solving.result import Result
 from cvxdcc.solving.solve import solve_silently
 
 _SECONDS = 20  # for each search or proof
@@ -32,9 +33,9 @@ class Diagnosis:
     Attributes
     ----------
     cause : str
-        "feasible"; "deterministic" if the ordinary constraints conflict; "surrogate" if only CVaR
-        is infeasible; "radius" if a smaller radius works; "risk_level" if α is out of reach at
-        any radius; or "unknown" if nothing could be proven.
+        "feasible", which an unbounded problem is too; "deterministic" if the ordinary constraints
+        conflict; "surrogate" if only CVaR is infeasible; "radius" if a smaller radius works;
+        "risk_level" if α is out of reach at any radius; or "unknown" if nothing could be proven.
     message : str
         The same in words, with the constraint's name and what was found to work.
     """
@@ -50,7 +51,7 @@ class Diagnosis:
 
 
 def diagnose(problem: cp.Problem) -> Diagnosis:
-    """Find out why a problem is infeasible, leaving its variables as they were.
+    """Find out why a problem is infeasible or unbounded, leaving its variables as they were.
 
     A cause is given only where it was proven. Each of its searches may take up to 20 seconds.
 
@@ -81,6 +82,7 @@ class _Inquiry:
     def __init__(self, problem: cp.Problem) -> None:
         # The objective goes, but the bounds that its variables were declared with stay.
         self._objective = cp.Minimize(sum(0 * cp.sum(v) for v in own_variables(*parts(problem))))
+        self._problem = cp.Problem(problem.objective, problem.constraints)  # has its own status
         self._memory = Memory()  # its problems differ in their limits, and compile alike
         self._risky = [c for c in problem.constraints if _tail_atoms([c])]
         self._ordinary = [c for c in problem.constraints if not _tail_atoms([c])]
@@ -88,9 +90,7 @@ class _Inquiry:
     def diagnosis(self) -> Diagnosis:
         risky, by_cvar = self._risky, self._verdict(self._risky, "cvar")
         if by_cvar:
-            return Diagnosis(
-                "feasible", "The constraints can be met: method='cvar' finds a decision."
-            )
+            return self._feasible("cvar")
         if self._verdict([], "cvar") is False:
             few = _fewest(self._ordinary, lambda some: self._test(some, "cvar") is False)
             return Diagnosis(
@@ -107,9 +107,7 @@ class _Inquiry:
                 f"dcc.solve(problem, method={method!r}) finds a decision.",
             )
         if method:
-            return Diagnosis(
-                "feasible", f"The constraints can be met: method={method!r} finds a decision."
-            )
+            return self._feasible(method)
         if not is_proven:
             remedy = self._smaller_radius() or self._larger_alpha(risky)
             return Diagnosis(
@@ -118,6 +116,17 @@ class _Inquiry:
                 f"exists. {remedy}",
             )
         return self._out_of_reach(_fewest(risky, lambda some: self._verdict(some, "mip") is False))
+
+    def _feasible(self, method: str) -> Diagnosis:
+        # CVaR is cautious, and may stop what the chance constraint itself lets run.
+        for tried in dict.fromkeys([method, "refine"]):
+            result = self._solved(self._problem, tried)
+            if result is not None and result.status == cp.UNBOUNDED:
+                message = f"The constraints can be met, but the problem is unbounded. {result.note}"
+                return Diagnosis("feasible", message)
+        return Diagnosis(
+            "feasible", f"The constraints can be met: method={method!r} finds a decision."
+        )
 
     def _out_of_reach(self, few: Constraints) -> Diagnosis:
         remedy = self._smaller_radius()
@@ -214,18 +223,22 @@ class _Inquiry:
 
     def _test(self, constraints: Constraints, method: str) -> bool | None:
         """Return True if the method finds a decision, False if it proves none, else None."""
-        options: dict[str, Any] = {"swaps": 0} if method == "refine" else {}
-        problem = cp.Problem(self._objective, list(constraints))
-        try:
-            result = solve_silently(
-                problem, method, time_limit=_SECONDS, memory=self._memory, **options
-            )
-        except DccError:
+        result = self._solved(cp.Problem(self._objective, list(constraints)), method)
+        if result is None:
             return None
         if result.status == cp.INFEASIBLE:
             return False
         is_safe = result.status in (cp.OPTIMAL, cp.USER_LIMIT) and result.value is not None
         return True if is_safe else None
+
+    def _solved(self, problem: cp.Problem, method: str) -> Result | None:
+        options: dict[str, Any] = {"swaps": 0} if method == "refine" else {}
+        try:
+            return solve_silently(
+                problem, method, time_limit=_SECONDS, memory=self._memory, **options
+            )
+        except DccError:
+            return None
 
 
 def _tail_atoms(constraints: Constraints) -> list[TailAtom]:

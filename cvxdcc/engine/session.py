@@ -126,7 +126,8 @@ class Session:
         if found.ray is not None:
             moving = found.ray != 0  # so far that no constant is left to see
             step = 1e30 * np.max(found.noise[moving] / np.abs(found.ray[moving])) * found.ray
-            return replace(outcome, escape=(point, self.point(found.x + step, found.noise)))
+            escape = point, self.point(found.x + step, found.noise)
+            return replace(outcome, escape=escape, compiled=self.compiled)
         return replace(
             outcome, point=point, duals=found.y, scaling=found.scaling, compiled=self.compiled
         )

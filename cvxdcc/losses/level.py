@@ -123,7 +123,13 @@ class Risk:
                 "α is the small number: write prob(event) >= 0.95, or value_at_risk(loss, 0.05)."
             )
         alpha, least = alphas[0], perturbed[0]
-        if least == 0 and self.ball is not None and self.ball.worst_case_risk(0.0) > 0:
+        if alpha == 0:
+            warn(
+                "α = 0 asks for certainty, which no data can give: every scenario will hold, but a "
+                "new one may fail. Ask for a probability below 1; method='scenario' then gives the "
+                "same plan."
+            )
+        elif least == 0 and self.ball is not None and self.ball.worst_case_risk(0.0) > 0:
             warn(
                 f"α′ = 0 at α = {alpha:g}: {self.ball} holds distributions that put probability "
                 f"{self.ball.worst_case_risk(0.0):.3g} outside the scenarios, and nothing protects "
@@ -131,13 +137,14 @@ class Risk:
                 "larger α, or a divergence such as KL."
             )
         elif allowance(least) < self._lightest:
-            needed = math.ceil(1 / allowance(least)) if least > 1e-300 else math.inf
-            amount = f"{needed:,}" if needed < 1e12 else f"{needed:.2g}"
-            remedy = f"It takes at least {amount}" if least > 1e-300 else "No sample has enough"
+            remedy = "No sample is large enough, so"
+            if least > 1e-12:
+                needed = math.ceil(1 / allowance(least))
+                remedy = f"It takes at least {needed:,} observations or draws; otherwise"
             warn(
                 f"Too few observations for α′ = {least:.3g}: it is below the smallest scenario "
-                f"weight, {self._lightest:.3g}, so every scenario must hold. {remedy} observations "
-                "or draws; otherwise raise α or shrink the radius."
+                f"weight, {self._lightest:.3g}, so every scenario must hold. {remedy} raise α or "
+                "shrink the radius."
             )
 
 

@@ -8,6 +8,8 @@ import numpy as np
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
 from cvxdcc.atoms.chance_constraint import ChanceConstraint
+from cvxdcc.atoms.measures import own_variables
+from cvxdcc.atoms.rebuild import parts
 from cvxdcc.atoms.report import RiskReport
 from cvxdcc.engine.limit import Limit
 from cvxdcc.engine.point import Point
@@ -48,6 +50,28 @@ def hand_over(outcome: Outcome, reading: Reading, limits: list[Limit]) -> list[R
         risk = risks[place.entries].reshape(shape)
         reports.append(constraint.report() if math.isnan(risk.max()) else constraint.judged(risk))
     return reports
+
+
+def runaways(outcome: Outcome, problem: cp.Problem) -> str:
+    """Say which variables move along the ray of an unbounded outcome. Their values are lost."""
+    if outcome.escape is None or outcome.compiled is None:
+        return ""
+    # Those in the objective come first, since they are the ones that pay.
+    variables, ends = own_variables(*parts(problem)), []
+    for point in outcome.escape:
+        outcome.compiled.write(point.x, None)
+        ends.append(_cvxpy.present_values(variables))
+    moves = []
+    for variable, near, far in zip(variables, *ends, strict=True):
+        step = np.real(far - near) if far is not None else np.zeros(1)
+        if step.any():
+            entry = np.unravel_index(np.abs(step).argmax(), step.shape)
+            place = f"[{', '.join(map(str, entry))}]" if variable.size > 1 else ""
+            moves.append(f"{variable}{place} {'rises' if step[entry] > 0 else 'falls'}")
+    return (
+        f"The objective improves without end as {' and '.join(moves[:3]) or 'the variables move'}. "
+        "Add a bound, or check the objective's sign."
+    )
 
 
 def _known_risks(limit: Limit, point: Point) -> Array:

@@ -14,7 +14,7 @@ from cvxdcc.atoms.rebuild import parts
 from cvxdcc.engine.compilation import Compilations
 from cvxdcc.engine.limit import Limit
 from cvxdcc.engine.model import Model
-from cvxdcc.errors import ConvexityError, NoValueError
+from cvxdcc.errors import BY_BISECTION, ConvexityError, NoValueError
 from cvxdcc.losses.form import Form, Shared
 from cvxdcc.losses.level import Level
 from cvxdcc.losses.loss import Loss
@@ -30,7 +30,9 @@ from cvxdcc.solving.blocks import gathered
 _SHALLOW = 16  # levels of a tree
 
 
-def check_problem(problem: cp.Problem, *, needs_values: bool = True) -> None:
+def check_problem(
+    problem: cp.Problem, *, needs_values: bool = True, quasiconvex: bool = False
+) -> None:
     """Refuse a problem that no method can solve, naming the part at fault."""
     pieces = parts(problem)
     for parameter in random_parameters(problem):
@@ -40,6 +42,13 @@ def check_problem(problem: cp.Problem, *, needs_values: bool = True) -> None:
             raise NoValueError(f"The parameter {parameter} has no value. Set its .value first.")
     if not problem.is_dcp():
         culprit = next(part for part in [problem.objective, *pieces[1:]] if not part.is_dcp())
+        if problem.is_dqcp():
+            if quasiconvex:
+                return
+            raise ConvexityError(
+                f"{one_line(culprit)} is quasiconvex but not convex, as a ratio is. Solve its CVaR "
+                f"surrogate by bisection: {BY_BISECTION}."
+            )
         raise ConvexityError(
             f"{one_line(culprit)} breaks the DCP rules. value_at_risk and cvar count as convex: "
             "they can be minimised or bounded above. For a gain, apply them to its negative."

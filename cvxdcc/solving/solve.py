@@ -3,7 +3,8 @@
 import math
 import time
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NoReturn
 
 import cvxpy as cp
 
@@ -16,11 +17,11 @@ from cvxdcc.engine.model import Model
 from cvxdcc.engine.session import Outcome
 from cvxdcc.engine.solvers.choice import Solvers
 from cvxdcc.engine.solvers.messages import INFEASIBLE, UNBOUNDED
-from cvxdcc.errors import InputError, warn
+from cvxdcc.errors import InputError, LabelError, warn
 from cvxdcc.methods import gaussian
 from cvxdcc.methods.convex import solve_restricted
 from cvxdcc.methods.registry import METHODS, Method, method_named
-from cvxdcc.solving.handover import hand_over, objective_value
+from cvxdcc.solving.handover import hand_over, objective_value, runaways
 from cvxdcc.solving.memory import Memory
 from cvxdcc.solving.reading import Reading, check_problem
 from cvxdcc.solving.result import Result
@@ -104,9 +105,21 @@ def solve_silently(
     with _cvxpy.restoring(problem.variables(), problem.constraints, always=False):
         model = reading.model()
         outcome = _run(chosen, model, solvers, own, memory)
+        if outcome.status == cp.UNBOUNDED:
+            outcome = replace(outcome, note=runaways(outcome, problem))
         result = _result(reading, outcome, hand_over(outcome, reading, model.limits), method)
     _cvxpy.publish(problem, result.status, result.value, outcome.stats)
     return replace(result, seconds=time.perf_counter() - start)
+
+
+def _point_to_solve(method: str, problem: cp.Problem, *args: Any, **options: Any) -> NoReturn:
+    raise LabelError(
+        f"problem.solve() has no method {method!r}. Write dcc.solve(problem, method={method!r})."
+    )
+
+
+for _name in METHODS.keys() - cp.Problem.REGISTERED_SOLVE_METHODS.keys():  # else a bare KeyError
+    cp.Problem.register_solve(_name, partial(_point_to_solve, _name))
 
 
 def _check_options(method: str, options: dict[str, Any]) -> None:

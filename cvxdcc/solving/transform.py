@@ -33,7 +33,8 @@ def transform(problem: cp.Problem, method: str = "cvar", **options: Any) -> cp.P
     Parameters
     ----------
     problem : cvxpy.Problem
-        A DCP problem, with any of cvxdcc's atoms in it. It is not changed.
+        A DCP problem, with any of cvxdcc's atoms in it. It is not changed. The convex methods also
+        take a quasiconvex one, for ``.solve(qcp=True)``.
     method : str, default "cvar"
         Any method of `solve` but "refine", which is a sequence of problems.
     **options
@@ -65,7 +66,7 @@ def transform(problem: cp.Problem, method: str = "cvar", **options: Any) -> cp.P
             "A solver's options go to the new problem's solve()."
         )
     live = chosen.formulate is None
-    check_problem(problem, needs_values=not live)
+    check_problem(problem, needs_values=not live, quasiconvex=live)
     model = Reading(problem, None if live else Compilations()).model().row_by_row(chosen.splits)
     cost, constraints = model.cost, model.constraints
     if chosen.formulate is not None:

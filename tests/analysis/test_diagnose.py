@@ -49,3 +49,27 @@ def test_risk_level_names_the_constraint_by_its_label():
 def test_what_is_not_proven_is_not_claimed(monkeypatch):
     monkeypatch.setattr(program, "MOST_KEPT", -1)
     assert dcc.diagnose(newsvendor(upper=80)[0]).cause == "unknown"
+
+
+@pytest.mark.parametrize("integer", [False, True])
+def test_an_unbounded_problem_names_the_variable_that_runs_away(integer):
+    stock, debt = cp.Variable(name="stock"), cp.Variable(3, name="debt", integer=integer)
+    limits = [dcc.prob(dcc.RandomParameter(HUNDRED) <= stock) >= 0.95, debt[:2] >= 0]
+    objective = cp.Minimize(stock + cp.sum(debt))
+    problem = cp.Problem(objective, limits)
+    assert "unbounded. The objective improves without end as debt[2] falls. Add a bound" in (
+        dcc.diagnose(problem).message
+    )
+    assert (problem.status, debt.value) == (None, None)
+    assert "debt[2] falls" in repr(dcc.solve(problem, "mip"))
+    assert debt.value is None
+    bounded = cp.Problem(objective, [*limits, debt >= 0])
+    assert "unbounded" not in dcc.diagnose(bounded).message
+
+
+def test_a_problem_that_only_cvar_keeps_bounded():
+    x = cp.Variable(name="x", nonneg=True)
+    rare_loss = dcc.RandomParameter([100.0, *[-1.0] * 19])
+    problem = cp.Problem(cp.Maximize(x), [dcc.prob(rare_loss * x <= 1) >= 0.9])
+    assert dcc.solve(problem).status == "optimal"
+    assert "x rises" in dcc.diagnose(problem).message

@@ -58,7 +58,7 @@ def test_errors_teach(message):
         (0.05, None, "mixed up", 53),
         (0.995, None, "Too few.*at least 200 observations", 100),
         (0.95, dcc.Variation(0.2), "α′ = 0.*outside the scenarios", 100),
-        (0.999, dcc.KL(5), "No sample has enough", 100),
+        (0.999, dcc.KL(5), "No sample is large enough", 100),
     ],
 )
 def test_warnings_teach_and_point_at_the_caller(level, ball, message, value):
