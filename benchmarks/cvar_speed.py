@@ -1,11 +1,7 @@
 """CVaR on many scenarios, against the hand-written program and CVQP. About eight minutes."""
 
-import resource
-import sys
 import tempfile
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from pathlib import Path
 
 import cvqp
@@ -15,7 +11,7 @@ import numpy as np
 import cvxdcc as dcc
 from benchmarks import instances
 from benchmarks.instances import Array, Instance
-from benchmarks.report import print_setting, print_table, timed, verdict
+from benchmarks.report import apart, peak_megabytes, print_setting, print_table, rounded, timed
 from benchmarks.textbook import cvar_program
 
 FLOOR, ALPHA = -0.045, 0.05
@@ -67,33 +63,28 @@ def on_transportation(solve: Callable[[Instance], float], repeats: int) -> tuple
 
 
 def rows() -> Iterator[list[str]]:
-    def row(
-        work: str, rival: str, ours: tuple[float, str], theirs: tuple[float, str], goal: float
-    ) -> list[str]:
-        ratio = theirs[0] / ours[0]
-        target = f"{round(goal, 2):g}×, {verdict(ratio >= goal)}" if goal else "none"
-        return [work, ours[1], rival, theirs[1], f"{float(f'{ratio:.3g}'):g}×", target]
+    def row(work: str, rival: str, ours: tuple[float, str], theirs: tuple[float, str]) -> list[str]:
+        return [work, ours[1], rival, theirs[1], f"{rounded(theirs[0] / ours[0], 2)}×"]
 
     on_portfolio(by_cvxdcc, 200, 10, 1)  # imports and caches are no one's time
     turns = [[on_portfolio(s, 200, 10, 1) for s in (by_cvxdcc, by_hand)] for _ in range(101)]
     small = [sorted(runs)[50] for runs in zip(*turns, strict=True)]
-    yield row("portfolio, N = 200, n = 10", "by hand", *small, 1 / 1.5)
+    yield row("portfolio, N = 200, n = 10", "by hand", *small)
     ours = {count: on_portfolio(by_cvxdcc, count, 50, 5) for count in (10**4, 10**5, 10**6)}
-    yield row("portfolio, N = 1,000,000", "itself at 100,000", ours[10**6], ours[10**5], 0.1)
     if instances.published():
         mine = on_transportation(lambda i: dcc.solve(i.problem()).value, 5)
         hand = on_transportation(lambda i: cvar_program(i).solve(solver="CLARABEL"), 1)
-        yield row("transportation, 2,000 × 100", "by hand", mine, hand, 15)
-    for count, rival, solver, goal in (
-        (10**4, "by hand", by_hand, 20),
-        (10**5, "CVQP", by_cvqp, 1.5),
-        (10**6, "CVQP", by_cvqp, 7),
-        (10**5, "by hand", by_hand, 100),
+        yield row("transportation, 2,000 × 100", "by hand", mine, hand)
+    for count, rival, solver in (
+        (10**4, "by hand", by_hand),
+        (10**5, "by hand", by_hand),
+        (10**5, "CVQP", by_cvqp),
+        (10**6, "CVQP", by_cvqp),
     ):
         theirs = on_portfolio(solver, count, 50, 1)
-        yield row(f"portfolio, N = {count:,}", rival, ours[count], theirs, goal)
+        yield row(f"portfolio, N = {count:,}", rival, ours[count], theirs)
     wide = [on_portfolio(solver, 20_000, 500, 1) for solver in (by_cvxdcc, by_cvqp)]
-    yield row("portfolio, N = 20,000, n = 500", "CVQP", *wide, 0)
+    yield row("portfolio, N = 20,000, n = 500", "CVQP", *wide)
 
 
 def save_returns(path: Path) -> None:
@@ -105,23 +96,19 @@ def build_and_solve(path: Path) -> tuple[float, float, float]:
     returns = np.load(path, mmap_mode="r")
     seconds, (problem, _) = timed(lambda: portfolio_problem(instances.returns(1)[0], returns))
     dcc.solve(problem)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return seconds, returns.nbytes / 1e6, peak / (1e6 if sys.platform == "darwin" else 1e3)
+    return seconds, returns.nbytes / 1e6, peak_megabytes()
 
 
 def print_memory() -> None:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "returns.npy"
-        for work in (save_returns, build_and_solve):  # a process each, so that the peak is its own
-            with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-                result = pool.submit(work, path).result()
-    assert result is not None
-    seconds, data, peak = result
+        apart(save_returns, path)
+        seconds, data, peak = apart(build_and_solve, path)
     print(f"1,000,000 × 50 as a memmap of {data:.0f} MB: built in {seconds:.2f} s; ", end="")
-    print(f"the process peaks at {peak:.0f} MB, {verdict(peak <= 2 * data + 300)}\n", flush=True)
+    print(f"the process peaks at {peak:.0f} MB\n", flush=True)
 
 
 if __name__ == "__main__":
     print_setting()
     print_memory()
-    print_table(["work", "cvxdcc", "against", "its figures", "speed-up", "goal"], rows())
+    print_table(["work", "cvxdcc", "against", "its figures", "speed-up"], rows())

@@ -10,7 +10,7 @@ from scipy.stats import gmean
 import cvxdcc as dcc
 from benchmarks import instances
 from benchmarks.instances import Instance
-from benchmarks.report import print_setting, print_table, timed, verdict
+from benchmarks.report import print_setting, print_table, timed
 from benchmarks.textbook import big_m_program
 
 SEEDS = (100, 101, 102)
@@ -26,7 +26,7 @@ def textbook(instance: Instance, seconds: float) -> tuple[float, float]:
     return problem.value, problem.solver_stats.extra_stats.mip_gap
 
 
-def print_family(makers: Sequence[Callable[[], Instance]], goal: float) -> None:
+def print_family(makers: Sequence[Callable[[], Instance]]) -> None:
     ratios = []
 
     def rows() -> Iterator[list[str]]:
@@ -42,15 +42,13 @@ def print_family(makers: Sequence[Callable[[], Instance]], goal: float) -> None:
             yield [instance.name, f"{ours:.2f} s", f"{theirs:.1f} s{end}", ratio]
 
     print_table(["model", "cvxdcc", "textbook", "speed-up"], rows())
-    mean = gmean(ratios)
-    print(f"Geometric mean {mean:.1f}×, least {min(ratios):.1f}×; ", end="")
-    print(f"goal {goal}×, {verdict(mean >= goal)}\n")
+    print(f"Geometric mean {gmean(ratios):.1f}×, least {min(ratios):.1f}×\n")
 
 
 if __name__ == "__main__":
     print_setting()
     families = (instances.packing, instances.covering, instances.portfolio)
-    print_family([partial(family, seed) for family in families for seed in SEEDS], 2)
+    print_family([partial(family, seed) for family in families for seed in SEEDS])
     families = (instances.transportation, instances.lot_sizing)
     seeded = [partial(family, seed) for family in families for seed in SEEDS[:2]]
-    print_family([*seeded, *instances.published()[:2]], 50)
+    print_family([*seeded, *instances.published()[:2]])

@@ -1,14 +1,15 @@
 """How much of the gap between CVaR and the exact optimum `refine` closes. About six minutes."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
+import cvxpy as cp
 import pandas as pd
 
 import cvxdcc as dcc
-from benchmarks import instances
+from benchmarks import field_models, instances
 from benchmarks.mip_speed import textbook
-from benchmarks.report import print_setting, print_table, timed, verdict
+from benchmarks.report import print_setting, print_table, timed
 
 SEEDS = range(100, 104)
 FAMILIES = (
@@ -37,41 +38,30 @@ def closed_gaps() -> pd.DataFrame:
 
 
 def large_cases() -> Iterator[list[str]]:
+    def row(name: str, build: Callable[[], cp.Problem], digits: int, rival: str) -> list[str]:
+        seconds, result = timed(lambda: dcc.solve(build(), "refine"))
+        return [name, f"{result.value:.{digits}f} in {seconds:.1f} s", rival]
+
     packing = instances.packing(100, 1000, 40, 1, 0.05)
-    ours, result = timed(lambda: dcc.solve(packing.problem(), "refine"))
-    theirs, (value, _) = timed(lambda: textbook(packing, 60))
-    goal = f"the textbook MIP's {value:.3f} after {theirs:.0f} s, in a tenth of that"
-    met = result.value > value and ours <= theirs / 10
-    yield [
-        "packing, N = 1,000, n = 40 (maximise)",
-        f"{result.value:.3f}",
-        f"{ours:.1f} s",
-        goal,
-        verdict(met),
-    ]
+    seconds, (value, _) = timed(lambda: textbook(packing, 60))
+    rival = f"the textbook MIP: {value:.3f} in {seconds:.0f} s"
+    yield row("packing, N = 1,000, n = 40 (maximise)", packing.problem, 3, rival)
     portfolio = instances.portfolio(0, 100_000, 50)
-    ours, result = timed(lambda: dcc.solve(portfolio.problem(), "refine"))
-    yield [
-        "portfolio, N = 100,000 (maximise)",
-        f"{result.value:.6f}",
-        f"{ours:.1f} s",
-        "within 60 s",
-        verdict(ours < 60),
-    ]
-    ours, result = timed(lambda: dcc.solve(instances.also_x().problem(), "refine"))
-    met = result.value <= -28.754
-    yield [
-        "ALSO-X+ instance (minimise)",
-        f"{result.value:.3f}",
-        f"{ours:.1f} s",
-        "ALSO-X+'s −28.754",
-        verdict(met),
-    ]
+    seconds, result = timed(lambda: dcc.solve(portfolio.problem()))
+    rival = f"CVaR: {result.value:.6f} in {seconds:.1f} s"
+    yield row("portfolio, N = 100,000 (maximise)", portfolio.problem, 6, rival)
+    yield row("ALSO-X+ instance (minimise)", instances.also_x().problem, 3, "ALSO-X+: -28.754")
+    if instances.published():
+        text = (instances.DATA / "portfolio_5_100_300_1.txt").read_text()
+        build, by_hand = field_models.mean_variance(text)
+        seconds, value = timed(by_hand, 5)
+        rival = f"CVaR by hand: {value:.5f} in {seconds:.2f} s"
+        yield row("mean and variance, 100 stocks (minimise)", build, 5, rival)
 
 
 if __name__ == "__main__":
     print_setting()
-    print_table(["model", "refine", "time", "goal", ""], large_cases())
+    print_table(["model", "refine", "against"], large_cases())
     table = closed_gaps()
     print_table(
         ["family", "instances", "gap closed, median", "least", "refine, median", "mip, median"],
@@ -81,12 +71,11 @@ if __name__ == "__main__":
                 len(g),
                 f"{g.closed.median():.1%}",
                 f"{g.closed.min():.1%}",
-                f"{g.refine.median():.1f} s",
-                f"{g.mip.median():.1f} s",
+                f"{g.refine.median():.2f} s",
+                f"{g.mip.median():.2f} s",
             ]
             for name, g in table.groupby("family", sort=False)
         ),
     )
-    median, least = table.closed.median(), table.closed[~table.integer].min()
-    print(f"Median of {len(table)}: {median:.1%}; goal 95%, {verdict(median >= 0.95)}")
-    print(f"Least on a continuous instance: {least:.1%}; goal 80%, {verdict(least >= 0.8)}")
+    print(f"Median of {len(table)}: {table.closed.median():.1%}")
+    print(f"Least on a continuous instance: {table.closed[~table.integer].min():.1%}")

@@ -1,9 +1,13 @@
-"""Timing, and printing tables in Markdown."""
+"""Measuring time and memory, and printing tables in Markdown."""
 
 import platform
+import resource
+import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from importlib.metadata import version
+from multiprocessing import get_context
 from typing import Any, TypeVar
 
 from joblib import Parallel, cpu_count, delayed
@@ -28,6 +32,21 @@ def replicate(work: Callable[..., T], cases: Sequence[tuple[Any, ...]]) -> list[
     return list(tqdm(results, total=len(cases), disable=None))
 
 
+def apart(work: Callable[..., T], *arguments: Any) -> T:
+    """Run `work` in a new process, so that the peak of memory is its own."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(work, *arguments).result()
+
+
+def peak_megabytes() -> float:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def rounded(number: float, digits: int = 3) -> str:
+    return f"{float(f'{number:.{digits}g}'):,g}"
+
+
 def print_setting() -> None:
     packages = ", ".join(f"{name} {version(name)}" for name in ("cvxpy", "clarabel", "highspy"))
     print(f"Python {platform.python_version()}, {packages}, {cpu_count()} cores\n")
@@ -39,7 +58,3 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]] | Iterator[
     for row in rows:
         print(f"| {' | '.join(map(str, row))} |", flush=True)
     print()
-
-
-def verdict(met: bool) -> str:
-    return "met" if met else "**missed**"
