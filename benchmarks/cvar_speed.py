@@ -1,4 +1,4 @@
-"""CVaR on many scenarios, against the hand-written program and CVQP. About eight minutes."""
+"""CVaR on many scenarios, against the hand-written program and CVQP. About six minutes."""
 
 import tempfile
 from collections.abc import Callable, Iterator

@@ -1,4 +1,4 @@
-"""Models from four fields, against an expert's routes by hand. About twelve minutes."""
+"""Models from four fields, against an expert's routes by hand. About ten minutes."""
 
 import itertools
 import warnings

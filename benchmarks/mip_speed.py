@@ -1,4 +1,4 @@
-"""The exact back end against the textbook big-M program, both on HiGHS. About six minutes."""
+"""The exact back end against the textbook big-M program, both on HiGHS. About three minutes."""
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence

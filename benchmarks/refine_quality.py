@@ -1,4 +1,4 @@
-"""How much of the gap between CVaR and the exact optimum `refine` closes. About six minutes."""
+"""How much of the gap between CVaR and the exact optimum `refine` closes. About three minutes."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
