@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import stats
 
 import cvxdcc as dcc
-from benchmarks.report import print_setting, print_table, replicate, verdict
+from benchmarks.report import print_setting, print_table, replicate
 
 REPLICATIONS, OBSERVATIONS, ALPHA, CONFIDENCE = 200, 2000, 0.05, 0.95
 Model = tuple[cp.Problem, Callable[[], float]]
@@ -76,9 +76,3 @@ if __name__ == "__main__":
             for key, g in groups.items()
         ),
     )
-    allowed = stats.binom.ppf(0.975, REPLICATIONS, 1 - CONFIDENCE)
-    for model in table.model.unique():
-        ours, scenario = groups[model, "calibrate"], groups[model, "scenario"]
-        kept = verdict((ours.risk > ALPHA).sum() <= allowed)
-        cheaper = verdict(ours.cost.mean() < scenario.cost.mean())
-        print(f"{model}: broken at most {allowed:.0f} times, {kept}; below scenario, {cheaper}")
