@@ -1,4 +1,4 @@
-"""Does `calibrate` keep its promise? Two models whose true risk is known. About ten minutes."""
+"""Does `calibrate` keep its promise? Two models whose true risk is known. About four minutes."""
 
 import warnings
 from collections.abc import Callable
