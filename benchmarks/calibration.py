@@ -62,7 +62,6 @@ if __name__ == "__main__":
     cases = [(model, seed) for model in (portfolio, stocking) for seed in range(REPLICATIONS)]
     runs = [row for rows in replicate(replication, cases) for row in rows]
     table = pd.DataFrame(runs, columns=["model", "way", "cost", "risk"])
-    groups = dict(list(table.groupby(["model", "way"], sort=False)))
     print_table(
         ["model", "decision by", "decisions", "mean cost", "mean true risk", "promise broken"],
         (
@@ -73,6 +72,6 @@ if __name__ == "__main__":
                 f"{g.risk.mean():.2%}",
                 f"{(g.risk > ALPHA).mean():.1%}",
             ]
-            for key, g in groups.items()
+            for key, g in table.groupby(["model", "way"], sort=False)
         ),
     )
