@@ -23,6 +23,7 @@ from cvxdcc.atoms.chance_constraint import ChanceConstraint
 from cvxdcc.atoms.measures import cvar, expectation, value_at_risk
 from cvxdcc.atoms.probability import prob
 from cvxdcc.atoms.report import RiskReport
+from cvxdcc.data.discrete import Discrete
 from cvxdcc.data.histogram import Histogram
 from cvxdcc.data.kernel import KernelDensity
 from cvxdcc.errors import DccError, DccWarning
@@ -40,6 +41,7 @@ __all__ = [
     "DccError",
     "DccWarning",
     "Diagnosis",
+    "Discrete",
     "Hellinger",
     "Histogram",
     "JDivergence",

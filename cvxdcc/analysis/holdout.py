@@ -7,8 +7,9 @@ import numpy as np
 
 from cvxdcc._arguments import Array
 from cvxdcc.atoms.rebuild import all_random_parameters, chance_constraints, with_leaves
+from cvxdcc.data.containers import unpacked
 from cvxdcc.data.density import Density
-from cvxdcc.data.distributions import draw
+from cvxdcc.data.distributions import DEFAULT_DRAWS, draw
 from cvxdcc.data.labels import Labelled
 from cvxdcc.data.observations import Observations
 from cvxdcc.errors import InputError
@@ -26,7 +27,7 @@ def split(
     """
     events = [random_parameters(c.atom.tree) for c in chance_constraints(problem)]
     for parameter in (parameter for event in events for parameter in event):
-        if np.ptp(parameter.weights) > 1e-12 * parameter.weights.max():
+        if _observed(parameter) and np.ptp(parameter.weights) > 1e-12 * parameter.weights.max():
             raise InputError(
                 f"{parameter} has unequal weights, so its rows are not a random sample and holding "
                 "some out certifies nothing. Repeat each row by its count, or pass fresh "
@@ -45,16 +46,18 @@ def split(
             training[parameter.id], held[parameter.id] = _divided(parameter, kept, out, rng)
     scenarios = []
     for event in events:
-        sizes = {len(held[p.id]) for p in event if p.id in held} or {len(event[0].weights)}
+        draws = max(DEFAULT_DRAWS if p.is_exact else len(p.weights) for p in event)
+        sizes = {len(held[p.id]) for p in event if p.id in held} or {draws}
         if len(sizes) > 1:
             raise InputError(
                 f"{' and '.join(map(str, event))} come from different numbers of observations, so "
                 "their held-out rows cannot be paired. Pass holdout={parameter: new_rows, ...}."
             )
         count = sizes.pop()
-        # A SciPy distribution is not fitted, and has new draws to spare.
+        # A known law is not fitted, and has new draws to spare.
         tables = {
-            p.id: held[p.id] if p.id in held else draw(p.distribution, count, rng) for p in event
+            p.id: held[p.id] if p.id in held else unpacked(draw(p.distribution, count, rng)).values
+            for p in event
         }
         tables = {training[key].id if key in training else key: t for key, t in tables.items()}
         scenarios.append(Scenarios(tables, np.full(count, 1 / max(count, 1)), slice(None)))
@@ -62,7 +65,7 @@ def split(
 
 
 def _observed(parameter: RandomParameter) -> int:
-    """Return the number of observations behind a parameter; 0 for a SciPy distribution."""
+    """Return the number of observations behind a parameter; 0 for a known law."""
     source = parameter.distribution
     if isinstance(source, Density):
         return len(source.observations.values)

@@ -12,6 +12,7 @@ from cvxdcc.analysis.reuse import repeats
 from cvxdcc.atoms.chance_constraint import ChanceConstraint
 from cvxdcc.atoms.rebuild import all_random_parameters, chance_constraints
 from cvxdcc.data.density import Density
+from cvxdcc.data.discrete import Discrete
 from cvxdcc.data.distributions import check_not_several, draw, is_distribution
 from cvxdcc.data.labels import warn_of_other_rows
 from cvxdcc.data.observations import Observations, read_observations
@@ -33,18 +34,21 @@ def read_new(problem: cp.Problem, data: Any) -> NewData:
         raise UsageError(
             "data must map each RandomParameter to its new observations, as in {demand: next_year}."
         )
-    known = {parameter.id for parameter in all_random_parameters(problem)}
+    known = {parameter.id: parameter for parameter in all_random_parameters(problem)}
     for parameter in data:
         if parameter.id not in known:
             raise InputError(f"data has {parameter}, which is not in the problem. Leave it out.")
     constraints, rng = chance_constraints(problem), np.random.default_rng(_SEED)
     needed = {p.id for constraint in constraints for p in random_parameters(constraint.atom.tree)}
-    laws, observed, reused = {}, {}, set()
+    # A Discrete law is the truth already, unless `data` has another.
+    laws = {key: p.distribution for key, p in known.items() if isinstance(p.distribution, Discrete)}
+    observed, reused = {}, set()
     for parameter, values in data.items():
         check_not_several(values)
         if is_distribution(values):
             laws[parameter.id] = values
         elif parameter.id in needed:
+            laws.pop(parameter.id, None)
             observed[parameter.id] = _matched(parameter, values)
             reused |= {parameter.id} if _is_reused(parameter, observed[parameter.id]) else set()
     return NewData({c.id: _paired(c, laws, observed, rng) for c in constraints}, reused)
@@ -93,7 +97,7 @@ def _matched(parameter: RandomParameter, data: Any) -> Observations:
 def _is_reused(parameter: RandomParameter, new: Observations) -> bool:
     fitted = parameter.distribution
     olds = [parameter.observations, *([fitted.observations] if isinstance(fitted, Density) else [])]
-    if not any(repeats(old, new) for old in olds):
+    if parameter.is_exact or not any(repeats(old, new) for old in olds):
         return False
     warn(
         f"The new observations of {parameter} repeat rows that it was made from. A decision looks "

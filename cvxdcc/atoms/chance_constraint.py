@@ -12,7 +12,7 @@ from cvxdcc.atoms.report import RiskReport
 from cvxdcc.data.tables import blocks
 from cvxdcc.data.tail import allowance
 from cvxdcc.errors import NoValueError, UsageError, warn
-from cvxdcc.losses.random_parameter import CHAINED, random_parameters
+from cvxdcc.losses.random_parameter import CHAINED
 from cvxdcc.losses.scenarios import Scenarios
 
 
@@ -104,7 +104,7 @@ class ChanceConstraint(cp.NonNeg):
         with np.errstate(invalid="ignore", divide="ignore"):
             factors = np.where(failed, worst / nominal, (1 - worst) / (1 - nominal))
         factors[:, nominal == 0] = 1.0
-        total = len(random_parameters(self.atom.tree)[0].weights)
+        total = self.atom.pairing.count
         weights = np.zeros((total, len(nominal)))
         weights[scenarios.rows] = factors * scenarios.weights[:, None]
         return weights.reshape(total, *self.shape)

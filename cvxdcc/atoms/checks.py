@@ -10,8 +10,8 @@ from cvxdcc import _cvxpy
 from cvxdcc._display import one_line
 from cvxdcc.data.labels import is_reordering
 from cvxdcc.errors import ConvexityError, InputError, warn
+from cvxdcc.losses.pairing import Pairing
 from cvxdcc.losses.random_parameter import RandomParameter, random_parameters
-from cvxdcc.losses.scenarios import check_pairing
 
 
 def check_random(trees: Sequence[cp.Expression], atom: str) -> None:
@@ -22,7 +22,7 @@ def check_random(trees: Sequence[cp.Expression], atom: str) -> None:
             f"There is nothing random in this {atom}(...). Wrap the observations in "
             "dcc.RandomParameter(data) and use that; what is certain needs no atom."
         )
-    check_pairing(parameters)
+    Pairing(parameters).check()
     _warn_of_shuffled_columns(parameters, trees)
     for tree in trees:
         if tree.size == 0:

@@ -17,6 +17,7 @@ from cvxdcc.errors import UsageError
 from cvxdcc.losses.labels import by_entry
 from cvxdcc.losses.level import Risk
 from cvxdcc.losses.loss import Loss
+from cvxdcc.losses.pairing import Pairing
 from cvxdcc.losses.random_parameter import SERIES_FIRST, ordinary_parameters, random_parameters
 
 
@@ -214,7 +215,9 @@ class TailAtom(RiskAtom):
     ) -> None:
         self.quantile, self.joint = quantile, joint
         loss, shape = Loss.of(tree, check=check), () if joint else tree.shape
-        ball, lightest = ball or random_parameters(tree)[0].ambiguity, loss.scenarios.weights.min()
+        self.pairing = Pairing(random_parameters(tree))
+        ball = ball or random_parameters(tree)[0].ambiguity
+        lightest = 0.0 if self.pairing.is_exact else loss.scenarios.weights.min()
         level = level if joint else by_entry(level, tree)
         self.risk = Risk(level, ball, shape, lightest, complement=complement, quiet=not check)
         self.hinge = Hinge(loss, self.risk.perturbed, each=not joint)

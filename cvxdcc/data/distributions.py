@@ -1,4 +1,4 @@
-"""Drawing scenarios from a fitted density or a SciPy distribution."""
+"""Drawing scenarios from a fitted density, a discrete law or a SciPy distribution."""
 
 from collections.abc import Mapping
 from itertools import islice
@@ -9,6 +9,7 @@ import numpy as np
 from cvxdcc._arguments import Array
 from cvxdcc._display import one_line
 from cvxdcc.data.density import Density, check_memory
+from cvxdcc.data.discrete import Discrete
 from cvxdcc.errors import InputError
 
 DEFAULT_DRAWS = 10_000  # puts 100 scenarios in the tail at α′ = 1%
@@ -20,7 +21,7 @@ def is_distribution(data: Any) -> bool:
     newer = hasattr(kind, "sample") and hasattr(kind, "icdf")
     owner = data if isinstance(data, type) else kind
     is_scipys = any(base.__module__.startswith("scipy.stats") for base in owner.__mro__)
-    return isinstance(data, Density) or hasattr(kind, "rvs") or newer or is_scipys
+    return isinstance(data, Density | Discrete) or hasattr(kind, "rvs") or newer or is_scipys
 
 
 def check_not_several(data: Any) -> None:
@@ -37,7 +38,7 @@ def check_not_several(data: Any) -> None:
 
 def draw(distribution: Any, count: int, rng: np.random.Generator) -> Any:
     """Return `count` draws, one along the first axis."""
-    if isinstance(distribution, Density):
+    if isinstance(distribution, Density | Discrete):
         return distribution.draw(count, rng)
     if _lacks_parameters(distribution):
         raise InputError(

@@ -37,7 +37,9 @@ class Observations(Labelled):
         return Labelled(values.reshape(len(values), *self.values.shape[1:]), self.axes)
 
 
-def read_observations(data: Any, like: Axes = (), pair: str = "") -> Observations:
+def read_observations(
+    data: Any, like: Axes = (), pair: str = "", *, may_have_total: bool = True
+) -> Observations:
     """Check and convert `data`. A float array is viewed, not copied.
 
     Where they and `like` have labels, those entries are taken, in that order.
@@ -61,7 +63,7 @@ def read_observations(data: Any, like: Axes = (), pair: str = "") -> Observation
     if values.size == 0:
         lacking = "rows" if len(values) == 0 else "columns"
         raise InputError(f"The data have no {lacking}. Give at least one observation, one a row.")
-    if index is not None and _drops_total(values, index):
+    if may_have_total and index is not None and _drops_total(values, index):
         kept = np.ones(len(values), dtype=bool) if kept is None else kept
         kept[np.flatnonzero(kept)[-1]] = False
         values, index = values[:-1], index[:-1]

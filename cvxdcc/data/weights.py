@@ -11,7 +11,9 @@ from cvxdcc.data.observations import Observations, read_observations
 from cvxdcc.errors import InputError
 
 
-def read_weights(weights: Any, observations: Observations) -> Array:
+def read_weights(
+    weights: Any, observations: Observations, *, must_sum_to_one: bool = False
+) -> Array:
     """Return one probability a row. A Series is matched to the rows by its index."""
     count = len(observations.values)
     if weights is None:
@@ -36,6 +38,11 @@ def read_weights(weights: Any, observations: Observations) -> Array:
         )
     if values.max() == 0:
         raise InputError("The weights are all zero. Give at least one row a positive weight.")
+    if must_sum_to_one and abs(values.sum() - 1) > 1e-6:
+        raise InputError(
+            f"The probabilities sum to {values.sum():.8g}, not 1. Look for a missing outcome, or "
+            "divide them by their sum."
+        )
     values /= values.max()  # so that the sum cannot overflow
     values /= values.sum()
     values.flags.writeable = False

@@ -62,7 +62,10 @@ class Risk:
         complement: bool = False,
         quiet: bool = False,
     ) -> None:
-        """`given` is α, or 1 − α with `complement`; `lightest` is the least scenario weight."""
+        """`given` is α, or 1 − α with `complement`.
+
+        `lightest` is the least scenario weight, or 0 if the scenarios are a whole law, no sample.
+        """
         self._name = "The probability" if complement else "alpha"
         if not isinstance(given, cp.Expression):
             given = probabilities(given, self._name).copy()
@@ -123,7 +126,7 @@ class Risk:
                 "α is the small number: write prob(event) >= 0.95, or value_at_risk(loss, 0.05)."
             )
         alpha, least = alphas[0], perturbed[0]
-        if alpha == 0:
+        if alpha == 0 and self._lightest:
             warn(
                 "α = 0 asks for certainty, which no data can give: every scenario will hold, but a "
                 "new one may fail. Ask for a probability below 1; method='scenario' then gives the "

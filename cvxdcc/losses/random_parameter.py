@@ -13,6 +13,7 @@ from cvxdcc._arguments import Array, Seed, generator, whole_number
 from cvxdcc._display import html_card, listing, number
 from cvxdcc.ambiguity.ball import Ball
 from cvxdcc.data.containers import as_pandas
+from cvxdcc.data.discrete import Discrete
 from cvxdcc.data.distributions import DEFAULT_DRAWS, check_not_several, draw, is_distribution
 from cvxdcc.data.labels import has_label, is_reordering, located, ordered, positions
 from cvxdcc.data.observations import read_observations
@@ -58,13 +59,13 @@ class RandomParameter(cp.Parameter):
         Observations along the first axis, so that ``(N,)``, ``(N, d)`` and ``(N, m, n)`` give a
         scalar, a vector and a matrix. A float array is shared, not copied: do not change it
         afterwards. A table of pandas, Polars or Arrow keeps its labels, and so does a list of
-        labelled rows or tables. Or a `Histogram`, a `KernelDensity` or a `scipy.stats` law.
+        labelled rows or tables. Or a `Discrete`, `Histogram`, `KernelDensity` or `scipy.stats` law.
     ambiguity : ball, optional
         The distributions to guard against, such as ``KL(0.01)``. Without it α′ = α.
     weights : array_like or Series, optional
         A probability or a count for each observation. A Series is matched by its index.
     draws : int, default 10000
-        How many scenarios to draw from a distribution.
+        How many scenarios to draw from a distribution. Without it, a `Discrete` law is exact.
     rng : int or numpy.random.Generator, optional
         The source of those draws.
     name : str, optional
@@ -98,20 +99,23 @@ class RandomParameter(cp.Parameter):
         check_not_several(data)
         self.distribution = data if is_distribution(data) else None
         self.stream: str | None = None  # the generator's state before the draws
-        if self.distribution is not None:
-            if weights is not None:
-                raise InputError("Draws from a distribution weigh the same. Leave out weights=.")
+        self.is_exact = isinstance(data, Discrete) and draws is None  # it has every outcome
+        if self.distribution is not None and weights is not None:
+            raise InputError("A distribution brings its own probabilities. Leave out weights=.")
+        if self.distribution is not None and not self.is_exact:
             count = whole_number(DEFAULT_DRAWS if draws is None else draws, "draws", least=1)
             source = generator(rng)
             self.stream = repr(source.bit_generator.state)
             data = draw(data, count, source)
-        elif draws is not None or rng is not None:
+        elif self.distribution is None and (draws is not None or rng is not None):
             raise InputError(
                 "draws= and rng= apply to a distribution, and these data are observations. Leave "
                 "them out, or wrap the data in dcc.Histogram or dcc.KernelDensity."
             )
-        self.observations = read_observations(data)
-        self._weights = read_weights(weights, self.observations)
+        self.observations = data.outcomes if self.is_exact else read_observations(data)
+        self._weights = (
+            data.probabilities if self.is_exact else read_weights(weights, self.observations)
+        )
         nonneg = self.observations.low >= 0
         super().__init__(
             self.observations.values.shape[1:],

@@ -9,9 +9,8 @@ import numpy as np
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
 from cvxdcc.data.distributions import normal_moments
-from cvxdcc.data.labels import warn_of_other_rows
 from cvxdcc.data.tables import blocks, fingerprints, scattered
-from cvxdcc.errors import InputError, warn
+from cvxdcc.losses.pairing import Pairing
 from cvxdcc.losses.random_parameter import RandomParameter
 
 _PROBE = 1024
@@ -59,12 +58,13 @@ class Scenarios:
 
     @classmethod
     def paired(cls, parameters: Sequence[RandomParameter]) -> "Scenarios":
-        """Pair the parameters row by row, leaving out rows of no weight."""
-        weights = parameters[0].weights
+        """Take the parameters together, leaving out scenarios of no weight."""
+        pairing = Pairing(parameters)
+        weights = pairing.weights()
         rows: Array | slice = slice(None) if weights.min() > 0 else np.flatnonzero(weights)
         moments = [normal_moments(p.distribution) for p in parameters]
         normals = tuple(filter(None, moments)) if all(moments) else ()
-        return cls({p.id: p.scenarios[rows] for p in parameters}, weights[rows], rows, normals)
+        return cls(pairing.tables(rows), weights[rows], rows, normals)
 
     @classmethod
     def equally_likely(cls, tables: dict[int, Array]) -> "Scenarios":
@@ -119,34 +119,3 @@ class Scenarios:
     def subset(self, index: Array) -> "Scenarios":
         tables = {key: table[index] for key, table in self.tables.items()}
         return Scenarios(tables, self.weights[index] / self.weights[index].sum(), index)
-
-
-def check_pairing(parameters: Sequence[RandomParameter]) -> None:
-    """Refuse parameters whose rows cannot be taken together as scenarios."""
-    first = parameters[0]
-    for position, other in enumerate(parameters[1:], start=1):
-        pair = f"{first} and {other} are paired row by row in one event, but"
-        if len(first.weights) != len(other.weights):
-            raise InputError(
-                f"{pair} have {len(first.weights):,} and {len(other.weights):,} scenarios. "
-                "Give them the same rows, or the same number of draws."
-            )
-        if not np.allclose(first.weights, other.weights, rtol=1e-9, atol=0):
-            raise InputError(f"{pair} their weights differ. Give both the same weights.")
-        if first.ambiguity != other.ambiguity:
-            raise InputError(
-                f"{pair} their ambiguity differs ({first.ambiguity} and {other.ambiguity}). "
-                "The ball is around their joint distribution, so give both the same one."
-            )
-        for earlier in parameters[:position]:
-            _warn_of_accidents(earlier, other)
-
-
-def _warn_of_accidents(first: RandomParameter, second: RandomParameter) -> None:
-    if first.stream is not None and first.stream == second.stream:
-        warn(
-            f"{first} and {second} were drawn with the same seed, so their scenarios may be "
-            "perfectly correlated. Use different seeds, or pass one numpy Generator to both."
-        )
-    rows = first.observations.index, second.observations.index
-    warn_of_other_rows(*rows, f"{first} and {second}")

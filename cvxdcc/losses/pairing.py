@@ -1,0 +1,101 @@
+"""Which rows of several random parameters occur together."""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+
+import numpy as np
+import pandas as pd
+
+from cvxdcc._arguments import Array
+from cvxdcc._display import listing
+from cvxdcc.data.discrete import MOST_SCENARIOS
+from cvxdcc.data.labels import warn_of_other_rows
+from cvxdcc.errors import InputError, TooLargeError, warn
+from cvxdcc.losses.random_parameter import RandomParameter
+
+_MOST_NUMBERS = 2**28  # in the tables of a product
+
+
+class Pairing:
+    """Observations and draws go row by row. A `Discrete` law meets every row of all the others."""
+
+    def __init__(self, parameters: Sequence[RandomParameter]) -> None:
+        sampled = [p for p in parameters if not p.is_exact]
+        exact = [[p] for p in sorted(parameters, key=lambda p: p.id) if p.is_exact]
+        self._parameters, self._groups = parameters, [sampled] * bool(sampled) + exact
+        self._sizes = [len(group[0].weights) for group in self._groups]
+        self.count, self.is_exact = math.prod(self._sizes), not sampled
+
+    def weights(self) -> Array:
+        weights = [group[0].weights for group in self._groups]
+        return reduce(np.multiply.outer, weights).ravel() if weights[1:] else weights[0]
+
+    def tables(self, rows: Array | slice) -> dict[int, Array]:
+        """Return each parameter's value in the given scenarios."""
+        places = self._places(rows)
+        place = {p.id: own for group, own in zip(self._groups, places, strict=True) for p in group}
+        return {p.id: p.scenarios[place[p.id]] for p in self._parameters}
+
+    def index(self, rows: Array | slice) -> pd.Index:
+        """Return the labels of the given scenarios, with a level for each independent part."""
+        parts = []
+        for group, place in zip(self._groups, self._places(rows), strict=True):
+            known = (p.observations.index for p in group if p.observations.index is not None)
+            index = next(known, pd.RangeIndex(len(group[0].weights)))[place]
+            is_nameless = index.names == [None] and (group[0].is_exact or self._groups[1:])
+            parts.append(index.rename(str(group[0])) if is_nameless else index)
+        levels = [part.get_level_values(i) for part in parts for i in range(part.nlevels)]
+        return pd.MultiIndex.from_arrays(levels) if parts[1:] else parts[0]
+
+    def _places(self, rows: Array | slice) -> Sequence[Array | slice]:
+        if len(self._groups) == 1:
+            return [rows]
+        # By hand, since unravel_index takes at most 64 axes, and a law may have one outcome.
+        flat, strides = np.arange(self.count)[rows], self.count // np.cumprod(self._sizes)
+        return [flat // stride % size for stride, size in zip(strides, self._sizes, strict=True)]
+
+    def check(self) -> None:
+        """Refuse parameters whose rows cannot be taken together as scenarios."""
+        first, *others = self._groups[0]
+        for position, other in enumerate(others, start=1):
+            _check_rows(first, other)
+            for earlier in self._groups[0][:position]:
+                _warn_of_accidents(earlier, other)
+        for other in self._parameters:
+            if first.ambiguity != other.ambiguity:
+                raise InputError(
+                    f"{first} and {other} stand in one event, but their ambiguity differs "
+                    f"({first.ambiguity} and {other.ambiguity}). The ball is around their joint "
+                    "distribution, so give both the same one."
+                )
+        numbers = self.count * sum(p.size for p in self._parameters)
+        if self._groups[1:] and (self.count > MOST_SCENARIOS or numbers > _MOST_NUMBERS):
+            draws = 10_000 if self.is_exact else self._sizes[0]
+            raise TooLargeError(
+                f"{listing(map(str, self._parameters))} are independent, and together make "
+                f"{self.count:,} scenarios, which is too many. Sample each Discrete law instead: "
+                f"dcc.RandomParameter(law, draws={draws})."
+            )
+
+
+def _check_rows(first: RandomParameter, other: RandomParameter) -> None:
+    pair = f"{first} and {other} are paired row by row in one event, but"
+    independent = "For independent tables of outcomes, use dcc.Discrete."
+    if len(first.weights) != len(other.weights):
+        raise InputError(
+            f"{pair} have {len(first.weights):,} and {len(other.weights):,} scenarios. "
+            f"Give them the same rows, or the same number of draws. {independent}"
+        )
+    if not np.allclose(first.weights, other.weights, rtol=1e-9, atol=0):
+        raise InputError(f"{pair} their weights differ. Give both the same weights. {independent}")
+
+
+def _warn_of_accidents(first: RandomParameter, second: RandomParameter) -> None:
+    if first.stream is not None and first.stream == second.stream:
+        warn(
+            f"{first} and {second} were drawn with the same seed, so their scenarios may be "
+            "perfectly correlated. Use different seeds, or pass one numpy Generator to both."
+        )
+    rows = first.observations.index, second.observations.index
+    warn_of_other_rows(*rows, f"{first} and {second}")
