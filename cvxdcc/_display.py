@@ -10,6 +10,18 @@ import numpy as np
 _PLAIN_TEXT = "tex2jax_ignore mathjax_ignore"
 
 
+class Alarm(str):
+    """Text that must catch the eye. It brings both its colours, so it suits any theme."""
+
+    style = ";background-color:#b3261e;color:#ffffff;font-weight:bold"
+
+
+class Caution(str):
+    """Text that deserves a second look."""
+
+    style = ";background-color:#ffd866;color:#000000"
+
+
 def one_line(thing: object, width: int = 160) -> str:
     """Return `str(thing)` on one line, with the middle cut out if it is long."""
     with np.printoptions(threshold=8, edgeitems=2, precision=4):
@@ -39,12 +51,13 @@ def text_card(title: str, rows: Sequence[tuple[str, str]]) -> str:
 
 def html_card(title: str, rows: Sequence[tuple[str, str]]) -> str:
     """Lay out the same as an HTML table in which everything stays text."""
-    cell = '<{0} style="text-align:left"{1}>{2}</{0}>'.format
-    body = "".join(
-        f"<tr>{cell('th', '', escape(name))}{cell('td', '', escape(value))}</tr>"
-        for name, value in rows
-    )
-    head = cell("th", ' colspan="2"', escape(title))
+    body = "".join(f"<tr>{_cell('th', name)}{_cell('td', value)}</tr>" for name, value in rows)
+    head = _cell("th", title, ' colspan="2"')
     return (
         f'<table class="{_PLAIN_TEXT}"><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>'
     )
+
+
+def _cell(tag: str, text: str, more: str = "") -> str:
+    style = f"text-align:left;vertical-align:top{getattr(text, 'style', '')}"
+    return f'<{tag} style="{style}"{more}>{escape(text)}</{tag}>'

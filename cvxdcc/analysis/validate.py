@@ -1,6 +1,6 @@
 """`validate`: how the present decision fares on new observations."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import cvxpy as cp
@@ -11,9 +11,9 @@ from scipy.special import betaincinv
 from cvxdcc._arguments import fraction
 from cvxdcc.analysis.new_data import read_new
 from cvxdcc.atoms.chance_constraint import ChanceConstraint
+from cvxdcc.atoms.entries import as_text
 from cvxdcc.atoms.rebuild import chance_constraints
 from cvxdcc.errors import InputError
-from cvxdcc.losses.labels import entry_labels
 from cvxdcc.losses.random_parameter import RandomParameter
 from cvxdcc.losses.scenarios import Scenarios
 
@@ -91,17 +91,4 @@ def _entry_names(constraint: ChanceConstraint) -> list[str]:
     name = constraint.title()
     if not constraint.shape:
         return [name]
-    found = [labels.ravel() for labels in entry_labels(constraint.atom.tree)]
-    # One set of labels may tell the entries apart, or a table's rows and columns together.
-    choices: list[Iterable[Any]] = [
-        *(zip(labels) for labels in found),
-        zip(*found, strict=True),
-        np.ndindex(constraint.shape),
-    ]
-    texts = ([", ".join(map(_text, entry)) for entry in choice] for choice in choices)
-    labels = next(text for text in texts if len(set(text)) == constraint.size)
-    return [f"{name} [{label}]" for label in labels]
-
-
-def _text(label: Any) -> str:
-    return ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+    return [f"{name} [{as_text(entry)}]" for entry in constraint.entries.own_names()]

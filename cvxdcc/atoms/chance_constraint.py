@@ -1,17 +1,23 @@
 """The constraint that a comparison with `prob` returns."""
 
+from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NoReturn
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
+from scipy.special import ndtr
 
 from cvxdcc._arguments import Array, unwrapped
 from cvxdcc._display import html_card, number
+from cvxdcc.atoms.entries import Entries, Part
 from cvxdcc.atoms.measures import TailAtom
-from cvxdcc.atoms.report import RiskReport
+from cvxdcc.atoms.report import LawRisk, RiskReport, holding
 from cvxdcc.data.tables import blocks
 from cvxdcc.data.tail import allowance
 from cvxdcc.errors import NoValueError, UsageError, warn
+from cvxdcc.losses.moments import normal_rows
 from cvxdcc.losses.random_parameter import CHAINED
 from cvxdcc.losses.scenarios import Scenarios
 
@@ -44,15 +50,15 @@ class ChanceConstraint(cp.NonNeg):
         raise UsageError("Make a chance constraint by comparing: dcc.prob(event) >= 0.95.")
 
     @classmethod
-    def of(cls, atom: TailAtom, text: str) -> "ChanceConstraint":
+    def of(cls, atom: TailAtom, text: str, parts: Sequence[Part]) -> "ChanceConstraint":
         """Make the constraint that the VaR `atom` is at most 0."""
         constraint = cls.__new__(cls)
-        constraint.atom, constraint._text = atom, text
+        constraint.atom, constraint._text, constraint._parts = atom, text, parts
         cp.NonNeg.__init__(constraint, -atom)
         return constraint
 
     def with_atom(self, atom: TailAtom) -> "ChanceConstraint":
-        constraint = self.of(atom, self._text)
+        constraint = self.of(atom, self._text, self._parts)
         constraint.label = self.label
         return constraint
 
@@ -78,8 +84,68 @@ class ChanceConstraint(cp.NonNeg):
     def judged(self, nominal: Array) -> RiskReport:
         """Return the report on a decision that has this nominal risk."""
         alpha_prime, worst = self.alpha_prime, unwrapped(self._worst_case(nominal))
-        satisfied = bool((nominal <= allowance(alpha_prime)).all())
-        return RiskReport(self.alpha, alpha_prime, unwrapped(nominal), worst, satisfied)
+        law, entries = self._law_risk(), self.entries if self.shape else None
+        satisfied = bool(holding(nominal, alpha_prime, law).all())
+        figures = self.alpha, alpha_prime, unwrapped(nominal), worst
+        return RiskReport(*figures, satisfied, law, self.title(), entries)
+
+    def _law_risk(self) -> LawRisk | None:
+        moments = normal_rows(self.atom.loss)
+        if moments is None:
+            return None
+        (mean, deviation), allowed = moments, self.atom.tolerance()
+        with np.errstate(divide="ignore", invalid="ignore"):
+            beyond = np.nan_to_num(ndtr((mean - allowed) / deviation))
+            risk = np.where(deviation > allowed, ndtr(mean / deviation), beyond)
+        beyond, risk = (
+            np.minimum(rows.reshape(*self.shape, -1).sum(axis=-1), 1.0) for rows in (beyond, risk)
+        )
+        holds, is_exact = beyond <= allowance(self.alpha_prime), len(mean) == self.size
+        return LawRisk(unwrapped(risk), unwrapped(self._worst_case(risk)), holds, is_exact)
+
+    @cached_property
+    def entries(self) -> Entries:
+        return Entries.of(self.atom.tree, self._parts)
+
+    def losses(self) -> pd.DataFrame:
+        """Return by how much each inequality fails in each scenario, at the present values.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each scenario of positive weight and a column for each entry, with the data's
+            index and labels. Above 0 is a violation: a loss within the tolerance shows as 0.
+        """
+        return self._losses(slice(None))
+
+    def violations(self) -> pd.DataFrame:
+        """Return the rows of `losses` that have a violation: the scenarios that are given up.
+
+        Returns
+        -------
+        pandas.DataFrame
+
+        Examples
+        --------
+        >>> days = pd.DataFrame({"fish": [6, 9, 5], "lamb": [50, 37, 41]}, ["Mon", "Tue", "Wed"])
+        >>> demand, stock = dcc.RandomParameter(days), cp.Variable(2, value=[6, 50])
+        >>> (dcc.prob(demand <= stock) >= 0.6).violations()
+             fish  lamb
+        Tue   3.0 -13.0
+        """
+        return self._losses(np.flatnonzero(self.violated().any(axis=1)))
+
+    def _losses(self, scenarios: Array | slice) -> pd.DataFrame:
+        self._require_values()
+        loss, pairing = self.atom.loss, self.atom.pairing
+        chosen = np.arange(loss.count)[scenarios]
+        values, allowed = np.empty((len(chosen), loss.size)), self.atom.tolerance()
+        for block in blocks(len(chosen), loss.width):
+            part = loss.values(chosen[block])
+            values[block] = np.where((part > 0) & (part <= allowed), 0.0, part)
+        rows = loss.scenarios.rows
+        index = pairing.index(scenarios if isinstance(rows, slice) else rows[scenarios])
+        return pd.DataFrame(values, index, self.entries.index("loss"), copy=False)
 
     def worst_case_weights(self) -> Array:
         """Return the weights inside the ball under which the present decision fails most.
@@ -115,8 +181,8 @@ class ChanceConstraint(cp.NonNeg):
         value = self.atom.value
         if value is None:
             return None
-        fails = self._nominal_risk(self.violated()) > allowance(self.alpha_prime)
-        return np.where(fails, np.maximum(value, 0), 0.0)
+        holds = holding(self._nominal_risk(self.violated()), self.alpha_prime, self._law_risk())
+        return np.where(holds, 0.0, np.maximum(value, 0))
 
     def violation(self) -> float:
         """Return the norm of `residual`."""
@@ -128,11 +194,7 @@ class ChanceConstraint(cp.NonNeg):
         return self.atom.loss.violated(self.atom.tolerance(), each=not self.atom.joint, on=on)
 
     def _nominal_risk(self, failed: Array) -> Array:
-        weights = self.atom.loss.scenarios.weights
-        if np.ptp(weights) == 0:  # counting gives 5/100 exactly
-            return (failed.sum(axis=0) / len(failed)).reshape(self.shape)
-        risk = np.sum([weights[rows] @ failed[rows] for rows in blocks(*failed.shape)], axis=0)
-        return np.minimum(risk, 1.0).reshape(self.shape)
+        return self.atom.loss.scenarios.weight_of(failed).reshape(self.shape)
 
     def _worst_case(self, nominal: Array) -> Array:
         ball = self.atom.risk.ball

@@ -10,6 +10,7 @@ from cvxdcc import _cvxpy
 from cvxdcc._display import one_line
 from cvxdcc.atoms.chance_constraint import ChanceConstraint
 from cvxdcc.atoms.checks import check_curvature, check_random
+from cvxdcc.atoms.entries import Part
 from cvxdcc.atoms.measures import TailAtom
 from cvxdcc.errors import UsageError
 from cvxdcc.losses.random_parameter import SERIES_FIRST
@@ -48,8 +49,8 @@ def prob(*event: cp.Constraint, each: bool = False) -> "Probability":
         raise UsageError("prob needs an event, as in dcc.prob(demand <= stock) >= 0.95.")
     excesses = [_excess(part) for part in parts]
     check_random(excesses, "prob")
-    text = one_line(", ".join(one_line(_cvxpy.abridged(part).name()) for part in parts), 240)
-    return Probability(excesses, each, f"prob({text}{', each=True' if each else ''})")
+    texts = [one_line(_cvxpy.abridged(part).name()) for part in parts]
+    return Probability(list(zip(texts, excesses, strict=True)), each)
 
 
 def _excess(part: Any) -> cp.Expression:
@@ -86,8 +87,11 @@ class Probability(cp.Constraint):
     __array_ufunc__ = None  # makes `array <= prob(...)` come here
     __pandas_priority__ = 5000  # and `series <= prob(...)`
 
-    def __init__(self, excesses: list[cp.Expression], each: bool, text: str) -> None:
-        self._excesses, self._each, self._text = excesses, bool(each), text
+    def __init__(self, parts: list[Part], each: bool) -> None:
+        self._parts, self._each = parts, bool(each)
+        self._excesses = [excess for _, excess in parts]
+        event = one_line(", ".join(text for text, _ in parts), 240)
+        self._text = f"prob({event}{', each=True' if each else ''})"
 
     def __ge__(self, level: Any) -> ChanceConstraint:
         return self._constrain(self._excesses, level, ">=")
@@ -110,7 +114,9 @@ class Probability(cp.Constraint):
         atom = TailAtom(
             tree, level, quantile=True, joint=not self._each, complement=sign == ">=", check=True
         )
-        return ChanceConstraint.of(atom, f"{self} {sign} {one_line(atom.risk.given, 60)}")
+        return ChanceConstraint.of(
+            atom, f"{self} {sign} {one_line(atom.risk.given, 60)}", self._parts
+        )
 
     def __gt__(self, level: Any) -> NoReturn:
         raise UsageError(_strict(f"{self} >= {one_line(level, 60)}"))

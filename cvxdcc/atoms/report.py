@@ -1,16 +1,32 @@
-"""How a decision fares against a chance constraint, on the data."""
+"""How a decision fares against a chance constraint."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from cvxdcc._display import html_card, number, text_card
+from cvxdcc._arguments import Array
+from cvxdcc._display import Alarm, Caution, html_card, listing, number, text_card
+from cvxdcc.atoms.entries import Entries, as_text
+from cvxdcc.data.tail import allowance
+
+_FIGURES = ("alpha", "alpha_prime", "nominal_risk", "worst_case_risk")
+
+
+@dataclass(frozen=True, eq=False)
+class LawRisk:
+    """The risk under a normal law itself. For a joint event it is the sum over the rows."""
+
+    nominal: Any
+    worst_case: Any
+    holds: Array
+    is_exact: bool
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class RiskReport:
-    """The risk of a decision. With ``each=True`` the four risks are arrays.
+    """The risk of a decision. With ``each=True`` the risks are arrays.
 
     Attributes
     ----------
@@ -23,7 +39,10 @@ class RiskReport:
     worst_case_risk : float
         The most probability that a distribution in the ball gives to failure.
     satisfied : bool
-        Whether `nominal_risk` is within `alpha_prime`, for every entry.
+        Whether `nominal_risk` is within `alpha_prime`, for every entry. Where the scenarios are
+        draws from a normal law, it is enough that the risk under the law itself is.
+    exact_risk : float or None
+        The risk under that normal law, for one row that is affine in it, or with ``each=True``.
     """
 
     alpha: Any
@@ -31,25 +50,82 @@ class RiskReport:
     nominal_risk: Any
     worst_case_risk: Any
     satisfied: bool
+    law: LawRisk | None = None
+    title: str = "event"
+    entries: Entries | None = None
+
+    @property
+    def exact_risk(self) -> Any:
+        """The risk in closed form, or None where there is none."""
+        return self.law.nominal if self.law is not None and self.law.is_exact else None
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the report as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row, or with ``each=True`` one for each entry, under the data's labels. The columns
+            are the attributes, with `exact_risk` only where there is one.
+        """
+        names = [*_FIGURES, *["exact_risk"] * (self.exact_risk is not None)]
+        columns = {name: np.ravel(getattr(self, name)) for name in names}
+        entries = self.entries or Entries(np.shape(self.nominal_risk))
+        holds = holding(self.nominal_risk, self.alpha_prime, self.law).ravel()
+        return pd.DataFrame(columns | {"satisfied": holds}, entries.index(self.title))
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, RiskReport):
             return NotImplemented
-        return all(np.array_equal(value, vars(other)[name]) for name, value in vars(self).items())
+        names = (*_FIGURES, "satisfied")
+        return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in names)
 
     def verdict(self) -> str:
-        if self.satisfied and np.any(self.worst_case_risk > np.add(self.alpha, 1e-6)):
-            return "satisfied on the scenarios only"  # α′ = 0, and the ball reaches beyond them
-        return "satisfied" if self.satisfied else "NOT satisfied"
+        law = self.law
+        if not self.satisfied:
+            return Alarm("NOT satisfied")
+        if law is not None and law.is_exact and not law.holds.all():
+            return Caution("satisfied on the draws only")
+        worst = law.worst_case if law is not None and law.holds.all() else self.worst_case_risk
+        if np.any(worst > np.add(self.alpha, 1e-6)):  # α′ = 0, and the ball reaches beyond the data
+            return Caution("satisfied on the scenarios only")
+        return "satisfied"
 
-    def _rows(self) -> list[tuple[str, str]]:
-        return [
-            ("nominal risk", f"{number(self.nominal_risk)} (α′ = {number(self.alpha_prime)})"),
-            ("worst-case risk", f"{number(self.worst_case_risk)} (α = {number(self.alpha)})"),
+    def figures(self) -> list[tuple[str, str]]:
+        nominal, worst = number(self.nominal_risk), number(self.worst_case_risk)
+        law = self.law
+        if law is not None and (law.is_exact or law.holds.all()):
+            both = f"{'' if law.is_exact else 'at most '}{{}} by the normal law, {{}} on the draws"
+            nominal = both.format(number(law.nominal), nominal)
+            worst = both.format(number(law.worst_case), worst)
+        rows = [
+            ("nominal risk", f"{nominal} (α′ = {number(self.alpha_prime)})"),
+            ("worst-case risk", f"{worst} (α = {number(self.alpha)})"),
         ]
+        if not self.satisfied and np.ndim(self.nominal_risk):
+            table = self.to_frame()
+            failing = table.index[~table["satisfied"].to_numpy()]
+            names = [as_text(name) if isinstance(name, tuple) else name for name in failing]
+            rows.append(("fails at", listing(names)))
+        return rows
+
+    def summary(self) -> list[str]:
+        """Return the verdict and the figures as lines of a longer display."""
+        verdict, (nominal, worst, *rest) = self.verdict(), map(" ".join, self.figures())
+        has_ball = not np.array_equal(self.alpha, self.alpha_prime)
+        return [type(verdict)(f"{verdict}: {nominal}"), *[worst] * has_ball, *rest]
+
+    def _title(self, name: str) -> str:
+        verdict = self.verdict()
+        return type(verdict)(f"{name}: {verdict}")
 
     def __repr__(self) -> str:
-        return text_card(f"RiskReport: {self.verdict()}", self._rows())
+        return text_card(self._title("RiskReport"), self.figures())
 
     def _repr_html_(self) -> str:
-        return html_card(f"Risk report: {self.verdict()}", self._rows())
+        return html_card(self._title("Risk report"), self.figures())
+
+
+def holding(nominal: Any, alpha_prime: Any, law: LawRisk | None) -> Array:
+    """Tell which entries are within their level: on the scenarios, or under their law."""
+    return np.asarray((nominal <= allowance(alpha_prime)) | (law is not None and law.holds))

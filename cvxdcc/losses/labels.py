@@ -25,7 +25,7 @@ def entry_labels(tree: cp.Expression) -> list[Array]:
     An entry takes a label if, along one axis of the data, it reads that label and no other.
     """
     parameters, found = random_parameters(tree), []
-    for axis in range(max(parameter.ndim for parameter in parameters)):
+    for axis in range(max((parameter.ndim for parameter in parameters), default=0)):
         named = [p for p in parameters if axis < p.ndim and p.observations.axes[axis] is not None]
         together = _traced(tree, named, axis) if named else None
         alone = [_traced(tree, [p], axis) for p in named if together is None and len(named) > 1]
@@ -40,13 +40,8 @@ def _traced(tree: cp.Expression, parameters: Sequence[RandomParameter], axis: in
         labels = parameter.observations.axes[axis]
         assert labels is not None
         own = np.array([numbers.setdefault(label, len(numbers) + 1) for label in labels])
-        along = np.expand_dims(own, [k for k in range(parameter.ndim) if k != axis])
-        codes[id(parameter)] = np.broadcast_to(along, parameter.shape)
-    for node in _cvxpy.bottom_up(tree):
-        if id(node) not in codes:
-            below = [codes[id(arg)] for arg in _cvxpy.arguments(node)]
-            is_read = any(part.any() for part in below)
-            codes[id(node)] = np.broadcast_to(_passed_on(node, below) if is_read else 0, node.shape)
+        codes[id(parameter)] = along(own, parameter, axis)
+    codes = traced(tree, codes)
     if codes[id(tree)].min() <= 0:
         return None
     return np.fromiter(numbers, object, len(numbers))[codes[id(tree)].ravel() - 1].reshape(
@@ -54,31 +49,49 @@ def _traced(tree: cp.Expression, parameters: Sequence[RandomParameter], axis: in
     )
 
 
+def along(codes: Array, leaf: cp.Expression, axis: int) -> Array:
+    """Give each entry of a leaf the code of its place on one axis."""
+    others = [k for k in range(leaf.ndim) if k != axis]
+    return np.broadcast_to(np.expand_dims(codes, others), leaf.shape)
+
+
+def traced(tree: cp.Expression, leaves: Mapping[int, Array]) -> dict[int, Array]:
+    """Follow the codes that some leaves' entries have, by `id`, to every node of a tree."""
+    codes = dict(leaves)
+    for node in _cvxpy.bottom_up(tree):
+        if id(node) not in codes:
+            below = [codes[id(arg)] for arg in _cvxpy.arguments(node)]
+            is_read = any(part.any() for part in below)
+            codes[id(node)] = np.broadcast_to(_passed_on(node, below) if is_read else 0, node.shape)
+    return codes
+
+
 def _passed_on(node: cp.Expression, below: list[Array]) -> Array:
     kind = _cvxpy.kind(node)
     if kind == "select":
         return _cvxpy.numeric(node, [1.0 * part for part in below]).astype(int).reshape(node.shape)
     if kind == "matmul" and all(part.ndim for part in below):
-        left, right = _common(below[0], -1), _common(below[1], max(below[1].ndim - 2, 0))
+        left, right = common(below[0], -1), common(below[1], max(below[1].ndim - 2, 0))
         if below[0].ndim > 1 and below[1].ndim > 1:
             left, right = left[..., None], right[..., None, :]
         return _merged(left, right)
     if kind in _REDUCTIONS:
-        return _common(below[0], _cvxpy.setting(node, "axis")).reshape(node.shape)
+        return common(below[0], _cvxpy.setting(node, "axis")).reshape(node.shape)
     # A running total belongs to the period in which it ends.
     is_running = kind in ("linear", "cummax", "cumprod") and [node.shape] == [
         b.shape for b in below
     ]
     if is_running or _cvxpy.is_entrywise(node) or kind in ("add", "negate", "multiply", "divide"):
         return reduce(_merged, below)
-    return reduce(_merged, (_common(part, None) for part in below))
+    return reduce(_merged, (common(part, None) for part in below))
 
 
 def _merged(first: Array, second: Array) -> Array:
     return np.where(first == 0, second, np.where((second == 0) | (second == first), first, _MIXED))
 
 
-def _common(codes: Array, axis: Any) -> Array:
+def common(codes: Array, axis: Any) -> Array:
+    """Return the one code that occurs along an axis: 0 if none does, and −1 if several do."""
     most = codes.max(axis=axis, keepdims=True)
     agree = ((codes == most) | (codes == 0)).all(axis=axis, keepdims=True)
     return np.squeeze(np.where(agree, most, _MIXED), axis)

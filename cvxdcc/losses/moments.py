@@ -7,6 +7,7 @@ from cvxdcc._arguments import Array
 from cvxdcc.data.tables import blocks
 from cvxdcc.losses.compiler import Observed
 from cvxdcc.losses.form import Form
+from cvxdcc.losses.loss import Loss
 from cvxdcc.losses.scenarios import Feature, Scenarios
 
 
@@ -22,11 +23,29 @@ def is_affine_in_data(form: Form) -> bool:
 def principal_scenarios(scenarios: Scenarios) -> Scenarios:
     """Return the mean, then the mean plus each column of a square root of the covariance."""
     if scenarios.normals:
-        mean = np.concatenate([mean for mean, _ in scenarios.normals])
-        covariance = block_diag(*(covariance for _, covariance in scenarios.normals))
+        mean, covariance = _of_normals(scenarios)
     else:
         mean, covariance = _fitted(scenarios)
     return _at(scenarios, np.vstack([mean, mean + _axes(covariance)]))
+
+
+def normal_rows(loss: Loss) -> tuple[Array, Array] | None:
+    """Return each row's mean and deviation at the present x, if its law is exactly normal."""
+    if not (loss.scenarios.normals and is_affine_in_data(loss.form)):
+        return None
+    mean, covariance = _of_normals(loss.scenarios)
+    unit = np.sqrt(np.diag(covariance))
+    values = loss.on(_at(loss.scenarios, np.vstack([mean, mean + np.diag(unit)]))).values()
+    if not np.isfinite(values).all():
+        return None
+    steps, unit = values[1:] - values[0], np.where(unit > 0, unit, 1.0)
+    variance = np.sum(steps * (covariance / np.outer(unit, unit) @ steps), axis=0)
+    return values[0], np.sqrt(np.maximum(variance, 0))
+
+
+def _of_normals(scenarios: Scenarios) -> tuple[Array, Array]:
+    means, covariances = zip(*scenarios.normals, strict=True)
+    return np.concatenate(means), block_diag(*covariances)
 
 
 def same_moments(scenarios: Scenarios) -> Scenarios:

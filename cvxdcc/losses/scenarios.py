@@ -87,6 +87,13 @@ class Scenarios:
         }
         return Batch(count, tables, {} if shared is None else shared)
 
+    def weight_of(self, marked: Array) -> Array:
+        """Return the probability of the scenarios that each column marks."""
+        if np.ptp(self.weights) == 0:  # counting gives 5/100 exactly
+            return np.asarray(marked.sum(axis=0) / len(marked))
+        parts = [self.weights[rows] @ marked[rows] for rows in blocks(*marked.shape)]
+        return np.asarray(np.minimum(np.sum(parts, axis=0), 1.0))
+
     def probe(self, shared: dict[Any, Any] | None = None, count: int = _PROBE) -> Batch:
         """Return enough scenarios to judge sizes by, spread over all the rows."""
         return self.batch(scattered(self.count, min(count, _PROBE)), shared)

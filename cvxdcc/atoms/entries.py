@@ -1,0 +1,55 @@
+"""What the entries of an event are called in a table."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+
+from cvxdcc.losses.labels import entry_labels
+
+Names: TypeAlias = list[tuple[Any, ...]]
+Part: TypeAlias = tuple[str, cp.Expression]  # an inequality as it was written, and its loss
+
+
+@dataclass(frozen=True)
+class Entries:
+    """`labels` are the data's, if those tell the entries apart. It holds no data itself."""
+
+    shape: tuple[int, ...]
+    labels: Names | None = None
+    parts: tuple[tuple[str, "Entries"], ...] = ()  # if the event has several inequalities
+
+    @classmethod
+    def of(cls, tree: cp.Expression, parts: Sequence[Part] = ()) -> "Entries":
+        found = [labels.ravel() for labels in entry_labels(tree)]
+        # One set of labels may tell the entries apart, or a table's rows and columns together.
+        choices = [*(list(zip(labels)) for labels in found), list(zip(*found, strict=True))]
+        for choice in choices:
+            if len(set(choice)) == tree.size:
+                return cls(tree.shape, list(map(_flat, choice)))
+        several = parts if len(parts) > 1 else ()
+        return cls(tree.shape, None, tuple((text, cls.of(loss)) for text, loss in several))
+
+    def own_names(self) -> Names:
+        return self.labels or list(np.ndindex(self.shape))
+
+    def index(self, nameless: str) -> pd.Index:
+        """Return a label for each entry. A lone entry that has none is called `nameless`."""
+        names = self.own_names()
+        if self.parts:
+            names = [(text, *name) for text, part in self.parts for name in part.own_names()]
+        depth = max(map(len, names))
+        if depth <= 1:
+            return pd.Index([name[0] if name else nameless for name in names])
+        return pd.MultiIndex.from_tuples([name + ("",) * (depth - len(name)) for name in names])
+
+
+def as_text(name: Any) -> str:
+    return ", ".join(map(str, name)) if isinstance(name, tuple) else str(name)
+
+
+def _flat(name: tuple[Any, ...]) -> tuple[Any, ...]:
+    return tuple(x for label in name for x in (label if isinstance(label, tuple) else (label,)))
