@@ -12,6 +12,7 @@ import pandas as pd
 
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import Seed, fraction, generator
+from cvxdcc._display import Alarm
 from cvxdcc.ambiguity.ball import Ball
 from cvxdcc.ambiguity.divergences import KL
 from cvxdcc.analysis.holdout import split
@@ -26,6 +27,7 @@ from cvxdcc.errors import InputError, warn
 from cvxdcc.losses.random_parameter import RandomParameter
 from cvxdcc.losses.scenarios import Scenarios
 from cvxdcc.methods.registry import method_named
+from cvxdcc.solving.decision import Decision
 from cvxdcc.solving.handover import clear
 from cvxdcc.solving.reading import check_problem, sense
 from cvxdcc.solving.result import Result
@@ -42,14 +44,14 @@ class Calibration(Result):
     radius: float | None = None
     validation: pd.DataFrame | None = None
 
-    def _rows(self) -> list[tuple[str, str]]:
-        rows = super()._rows()
+    def _more_rows(self) -> list[tuple[str, str]]:
+        rows = []
         if self.radius is not None:
             rows.append(("radius", f"{self.radius:.4g}"))
         for row in () if self.validation is None else self.validation.head(10).itertuples():
-            verdict = "certified" if row.certified else "NOT certified"
+            verdict = "certified" if row.certified else Alarm("NOT certified")
             evidence = f"{row.violations} of {row.n:,} rows fail, so risk ≤ {row.upper:.4g}"
-            rows.append(("held out", f"{verdict}: {evidence} (α = {row.alpha:.4g})"))
+            rows.append(("held out", type(verdict)(f"{verdict}: {evidence} (α = {row.alpha:.4g})")))
         return rows
 
 
@@ -58,7 +60,6 @@ class _Candidate:
     radius: float
     result: Result
     validation: pd.DataFrame
-    point: list[Any]
 
 
 def calibrate(
@@ -120,7 +121,7 @@ def calibrate(
 
     variables = own_variables(*parts(problem))
     with _cvxpy.restoring(problem.variables(), problem.constraints):
-        passed, failed = _walk(training, variables, held, confidence, method)
+        passed, failed = _walk(training, held, confidence, method)
     best = min(
         reversed(passed), key=lambda c: sense(problem) * (c.result.value or 0.0), default=None
     )
@@ -133,19 +134,30 @@ def calibrate(
         _cvxpy.publish(problem, cp.INFEASIBLE_INACCURATE, None, None)
         evidence = None if failed is None else failed.validation
         return Calibration(
-            problem.status, None, None, method, seconds, [], [], note, None, evidence
+            problem.status,
+            None,
+            None,
+            method,
+            seconds,
+            [],
+            [],
+            note,
+            None,
+            evidence,
+            decision=Decision(variables),
         )
-    for variable, value in zip(variables, best.point, strict=True):
-        _cvxpy.store(variable, value)
     found = best.result
+    for variable in variables:
+        _cvxpy.store(variable, found.decision[variable])
     _cvxpy.publish(problem, found.status, float(problem.objective.value), None)
     summary = (found.status, problem.value, None, method, seconds, found.reports, found.names)
-    return Calibration(*summary, radius=best.radius, validation=best.validation)
+    return Calibration(
+        *summary, radius=best.radius, validation=best.validation, decision=found.decision
+    )
 
 
 def _walk(
     training: cp.Problem,
-    variables: list[cp.Variable],
     held: list[Scenarios],
     confidence: float,
     method: str,
@@ -176,7 +188,7 @@ def _walk(
             if not result.reports:
                 continue  # the training rows alone rule this one out
             table = validation_table(constraints, held, confidence)
-            candidate = _Candidate(float(radius.value), result, table, [v.value for v in variables])
+            candidate = _Candidate(float(radius.value), result, table)
             if not table["certified"].all():
                 return passed, candidate
             passed.append(candidate)

@@ -48,6 +48,14 @@ def checked(outcome: Outcome, limits: Sequence[Limit]) -> Outcome:
     return outcome
 
 
+def advice(limits: Sequence[Limit]) -> str:
+    if not all(limit.loss.scenarios.normals for limit in limits):
+        return "takes the data to be normal; 'refine' and 'mip' assume nothing."
+    if not all(limit.each for limit in limits):
+        return "is cautious on a joint event, since it splits α′ evenly; 'refine' may do better."
+    return ""
+
+
 def _quantile(level: Array) -> Array:
     if np.min(level) == 0:
         raise InputError(

@@ -2,7 +2,7 @@
 
 import difflib
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,8 +31,17 @@ class Method:
     shortcut: Restriction | None = None  # what `solve` takes in its place
     search: Callable[..., Outcome] | None = None
     formulate: Callable[..., tuple[Session, Draft]] | None = None
+    advice: str = ""  # one line on how its answer may fall short of the optimum
     assumes_normal: bool = False
     splits: Callable[[Limit], bool] = lambda limit: False  # the limits that it takes row by row
+
+    def advice_on(self, limits: Sequence[Limit]) -> str:
+        """Say how the answer may fall short of the optimum under these limits, if it may."""
+        chances = [limit for limit in limits if limit.chance]
+        if self.assumes_normal:
+            return gaussian.advice(chances)
+        # A search takes an added noise's quantile, which leaves nothing to search for.
+        return self.advice if any(not (self.search and x.is_additive) for x in chances) else ""
 
     def take_options(self, options: dict[str, Any]) -> dict[str, Any]:
         """Remove this method's own options from `options`, and return them."""
@@ -40,13 +49,18 @@ class Method:
         return {name: options.pop(name) for name in names if name in options}
 
 
+_CAUTIOUS = "is a cautious surrogate; 'refine' usually does better, and 'mip' finds the optimum."
 METHODS = {
-    "cvar": Method(cvar.restrict),
-    "refine": Method(search=refine.search, splits=refine.splits),
+    "cvar": Method(cvar.restrict, advice=_CAUTIOUS),
+    "refine": Method(
+        search=refine.search,
+        splits=refine.splits,
+        advice="is a local search; only 'mip' proves a decision the best.",
+    ),
     "mip": Method(search=mip.search, formulate=mip.formulate, splits=refine.splits),
-    "scenario": Method(scenario.restrict),
-    "bonferroni": Method(bonferroni.restrict),
-    "bernstein": Method(bernstein.restrict, shortcut=bernstein.by_cuts),
+    "scenario": Method(scenario.restrict, advice=_CAUTIOUS),
+    "bonferroni": Method(bonferroni.restrict, advice=_CAUTIOUS),
+    "bernstein": Method(bernstein.restrict, shortcut=bernstein.by_cuts, advice=_CAUTIOUS),
     "gaussian": Method(gaussian.restrict, assumes_normal=True),
 }
 

@@ -1,6 +1,7 @@
 """Reading a user's problem once, into the `Model` that the methods work on."""
 
 from dataclasses import replace
+from functools import cached_property
 from operator import itemgetter
 from typing import Any
 
@@ -25,7 +26,9 @@ from cvxdcc.losses.random_parameter import (
     random_parameters,
     stray,
 )
+from cvxdcc.losses.variable_labels import variable_labels
 from cvxdcc.solving.blocks import gathered
+from cvxdcc.solving.decision import SHOWN_VARIABLES, Decision
 
 _SHALLOW = 16  # levels of a tree
 
@@ -83,7 +86,7 @@ class Reading:
                 positions[constraint.id] = len(self._limits) - 1
         limits, places = (self._limits, []) if self._live else gathered(self._limits)
         self.places = {key: places[i] for key, i in positions.items()} if places else {}
-        variables = own_variables(*parts(problem))
+        self.variables = variables = own_variables(*parts(problem))
         self.leaves = [*variables, *problem.parameters()]
         constraints = list(self.plain.values())
         sources = [s.node for limit in limits for s in limit.loss.form.shared()]
@@ -98,6 +101,16 @@ class Reading:
     @property
     def is_current(self) -> bool:
         return _cvxpy.have_values(self._fixed, self._values)
+
+    def decision(self) -> Decision:
+        """Return the variables' present values."""
+        return Decision(self.variables, self._labels)
+
+    @cached_property
+    def _labels(self) -> list[Any]:
+        trees = [atom.tree for atom in risk_atoms(*parts(self.problem))]
+        trees = [tree for tree in trees if any(map(_has_labels, random_parameters(tree)))]
+        return [variable_labels(v, trees) for v in self.variables[:SHOWN_VARIABLES] if trees]
 
     def model(self) -> Model:
         """Return the model, at the present levels unless it is for plain CVXPY."""
@@ -137,6 +150,10 @@ class Reading:
         each = not atom.joint or loss.size == 1
         level = atom.risk.perturbed if each else atom.risk.perturbed.map(itemgetter(0))
         self._limits.append(Limit(loss, level, chance=atom.quantile, each=each))
+
+
+def _has_labels(parameter: RandomParameter) -> bool:
+    return any(labels is not None for labels in parameter.observations.axes)
 
 
 def _follows_parameters(form: Form) -> bool:

@@ -2,13 +2,18 @@
 
 from dataclasses import dataclass, field
 
-from cvxdcc._display import html_card, number, text_card
+import cvxpy as cp
+
+from cvxdcc._display import Alarm, Caution, html_card, text_card
 from cvxdcc.atoms.report import RiskReport
+from cvxdcc.solving.decision import Decision
+
+_SHOWN = 6  # constraints
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Result:
-    """The outcome of `solve`. The decision itself is in the variables.
+    """The outcome of `solve`.
 
     Attributes
     ----------
@@ -25,6 +30,9 @@ class Result:
         The time that the whole call took.
     reports : list of RiskReport
         One for each chance constraint, in the problem's order; empty without a decision.
+    decision : mapping
+        ``decision[variable]`` is the variable's value as this solve left it, whatever was solved
+        since. A variable's name serves as a key too.
     """
 
     status: str
@@ -35,23 +43,38 @@ class Result:
     reports: list[RiskReport]
     names: list[str] = field(default_factory=list)
     note: str = ""
+    decision: Decision = field(default_factory=Decision, kw_only=True)
+    advice: str = field(default="", kw_only=True)  # what the method's answer falls short of
 
     def _rows(self) -> list[tuple[str, str]]:
         figures = {"value": self.value, "bound": self.bound}
         rows = [(name, f"{value:.8g}") for name, value in figures.items() if value is not None]
-        rows.append(("seconds", f"{self.seconds:.2f}"))
-        for name, report in list(zip(self.names, self.reports, strict=False))[:10]:
-            risk = (
-                f"risk {number(report.nominal_risk)} (α′ = {number(report.alpha_prime)}), "
-                f"worst case {number(report.worst_case_risk)} (α = {number(report.alpha)})"
-            )
-            rows += [("constraint", name), ("", f"{report.verdict()}: {risk}")]
-        if len(self.reports) > 10:
-            rows.append(("", f"and {len(self.reports) - 10} more, in .reports"))
-        return rows + [("note", self.note)] * bool(self.note)
+        rows += self.decision.rows()
+        # Those that fail come first, so that none is hidden among the many.
+        reports = list(zip(self.names, self.reports, strict=False))
+        reports = (
+            sorted(reports, key=lambda pair: pair[1].satisfied) if reports[_SHOWN:] else reports
+        )
+        for name, report in reports[:_SHOWN]:
+            rows += [("constraint", name), *(("", line) for line in report.summary())]
+        if reports[_SHOWN:]:
+            rows.append(("", f"and {len(reports) - _SHOWN:,} more, in .reports"))
+        rows += self._more_rows()
+        rows += [("method", self.advice)] * bool(self.advice)
+        rows += [("note", self.note)] * bool(self.note)
+        return [*rows, ("seconds", f"{self.seconds:.2f}")]
+
+    def _more_rows(self) -> list[tuple[str, str]]:
+        return []
+
+    def _title(self) -> str:
+        title = f"Result: {self.status}, by {self.method}"
+        if not all(report.satisfied for report in self.reports):
+            return Alarm(f"{title}, NOT satisfied")
+        return title if self.status == cp.OPTIMAL else Caution(title)
 
     def __repr__(self) -> str:
-        return text_card(f"Result: {self.status}, by {self.method}", self._rows())
+        return text_card(self._title(), self._rows())
 
     def _repr_html_(self) -> str:
-        return html_card(f"Result: {self.status}, by {self.method}", self._rows())
+        return html_card(self._title(), self._rows())

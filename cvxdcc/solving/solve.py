@@ -109,7 +109,9 @@ def solve_silently(
             outcome = replace(outcome, note=runaways(outcome, problem))
         result = _result(reading, outcome, hand_over(outcome, reading, model.limits), method)
     _cvxpy.publish(problem, result.status, result.value, outcome.stats)
-    return replace(result, seconds=time.perf_counter() - start)
+    advice = chosen.advice_on(model.limits) if outcome.found else ""
+    advice = advice and f"{method!r} {advice}"
+    return replace(result, seconds=time.perf_counter() - start, advice=advice)
 
 
 def _point_to_solve(method: str, problem: cp.Problem, *args: Any, **options: Any) -> NoReturn:
@@ -158,6 +160,7 @@ def _result(reading: Reading, outcome: Outcome, reports: list[RiskReport], metho
     if outcome.status in INFEASIBLE:
         note = f"{note} dcc.diagnose(problem) looks for the cause.".strip()
     bound = None if outcome.bound is None else reading.sense * outcome.bound
+    names, decision = list(map(str, constraints)), reading.decision()
     return Result(
-        outcome.status, value, bound, method, 0.0, reports, list(map(str, constraints)), note
+        outcome.status, value, bound, method, 0.0, reports, names, note, decision=decision
     )
