@@ -26,10 +26,17 @@ class Decision(Mapping[cp.Variable, Any]):
         self._places = {variable.id: i for i, variable in enumerate(variables)}
 
     def __getitem__(self, key: cp.Variable | str) -> Any:
-        places = [self._places.get(key.id)] if isinstance(key, cp.Variable) else []
-        if isinstance(key, str):
-            places = [i for i, variable in enumerate(self._variables) if str(variable) == key]
-        if len(places) != 1 or places[0] is None:
+        places = (
+            [self._places[key.id]]
+            if isinstance(key, cp.Variable) and key.id in self._places
+            else []
+        )
+        if not places:  # a name, or a variable that got a new id in a deep copy
+            is_name = isinstance(key, str)
+            places = [
+                i for i, v in enumerate(self._variables) if v is key or (is_name and str(v) == key)
+            ]
+        if len(places) != 1:
             fault = "names several variables" if places[1:] else "is no variable"
             raise LabelError(
                 f"{one_line(key, 60)} {fault} of the problem that was solved. Give one of the "

@@ -32,6 +32,7 @@ def test_a_decision_outlasts_later_solves_and_changes():
     cautious = dcc.solve(problem, "scenario")
     for result in (exact, pickle.loads(pickle.dumps(exact)), copy.deepcopy(exact)):
         assert result.decision[stock] == pytest.approx([18, 36, 54])
+        assert np.ravel(list(result.decision.values())) == pytest.approx([18, 36, 54])
     assert cautious.decision["stock"] == pytest.approx([20, 40, 60])
     assert [variable is stock for variable in exact.decision] == [True]
     assert exact.decision != cautious.decision
