@@ -14,8 +14,9 @@ import pytest
 import cvxdcc as dcc
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["errors", "_arguments", "_display", "_cvxpy", "ambiguity", "data", "losses", "engine"]
-LAYERS += ["methods", "atoms", "solving", "analysis", "examples", "plot", "__init__", "__main__"]
+LAYERS = ["errors", "_arguments", "_display", "_live_line", "_watch", "_cvxpy", "ambiguity"]
+LAYERS += ["data", "losses", "engine", "methods", "atoms", "solving", "explaining", "analysis"]
+LAYERS += ["examples", "plot", "__init__", "__main__"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

@@ -13,11 +13,11 @@ import pandas as pd
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import Seed, fraction, generator
 from cvxdcc._display import Alarm
+from cvxdcc._watch import Watch
 from cvxdcc.ambiguity.ball import Ball
 from cvxdcc.ambiguity.divergences import KL
 from cvxdcc.analysis.holdout import split
 from cvxdcc.analysis.new_data import read_new
-from cvxdcc.analysis.progress import progress
 from cvxdcc.analysis.validate import to_certify, validation_table
 from cvxdcc.atoms.chance_constraint import ChanceConstraint
 from cvxdcc.atoms.measures import TailAtom, own_variables, risk_atoms
@@ -175,11 +175,11 @@ def _walk(
     # Swaps would fit the training rows more closely, which the held-out ones do not reward.
     options: dict[str, Any] = {"swaps": 0} if method == "refine" else {}
     passed: list[_Candidate] = []
-    with progress(_radii(constraints), "calibrate") as bar:
-        for radius.value in bar:
+    with Watch("calibrate") as watch:
+        for radius.value in watch.each(_radii(constraints)):
             if method == "gaussian" and any(np.min(c.alpha_prime) == 0 for c in constraints):
                 continue  # a normal distribution has no bound
-            result = solve_silently(walked, method, **options)
+            result = solve_silently(walked, method, watch, **options)
             if result.status in UNBOUNDED:
                 raise InputError(
                     f"The problem is unbounded on the training rows at radius {radius.value:.3g}, "

@@ -9,7 +9,7 @@ import numpy as np
 
 from cvxdcc import _cvxpy
 from cvxdcc._display import html_card, one_line
-from cvxdcc.analysis.progress import progress
+from cvxdcc._watch import Watch
 from cvxdcc.atoms.chance_constraint import ChanceConstraint
 from cvxdcc.atoms.measures import TailAtom, own_variables, risk_atoms
 from cvxdcc.atoms.rebuild import parts
@@ -72,14 +72,15 @@ def diagnose(problem: cp.Problem) -> Diagnosis:
     'surrogate'
     """
     check_problem(problem)
-    with _cvxpy.restoring(problem.variables(), problem.constraints):
-        return _Inquiry(problem).diagnosis()
+    with _cvxpy.restoring(problem.variables(), problem.constraints), Watch("diagnose") as watch:
+        return _Inquiry(problem, watch).diagnosis()
 
 
 class _Inquiry:
     """Feasibility questions about a problem's constraints."""
 
-    def __init__(self, problem: cp.Problem) -> None:
+    def __init__(self, problem: cp.Problem, watch: Watch) -> None:
+        self._watch = watch
         # The objective goes, but the bounds that its variables were declared with stay.
         self._objective = cp.Minimize(sum(0 * cp.sum(v) for v in own_variables(*parts(problem))))
         self._problem = cp.Problem(problem.objective, problem.constraints)  # has its own status
@@ -195,16 +196,15 @@ class _Inquiry:
         method = self._search(at(good))[0]
         if not method:
             return None
-        with progress(range(_STEPS), "diagnose") as bar:
-            for _ in bar:
-                # From 0, in big strides at first. Rounded, so that what is shown was tested.
-                middle = float(f"{(good * bad) ** 0.5 if good * bad else max(good, bad) / 8:.3g}")
-                if middle in (good, bad):
-                    break
-                works = self._search(
-                    at(middle), ("refine",) if method == "refine" else ("refine", "mip")
-                )[0]
-                good, bad, method = (middle, bad, works) if works else (good, middle, method)
+        for _ in range(_STEPS):
+            # From 0, in big strides at first. Rounded, so that what is shown was tested.
+            middle = float(f"{(good * bad) ** 0.5 if good * bad else max(good, bad) / 8:.3g}")
+            if middle in (good, bad):
+                break
+            works = self._search(
+                at(middle), ("refine",) if method == "refine" else ("refine", "mip")
+            )[0]
+            good, bad, method = (middle, bad, works) if works else (good, middle, method)
         return good, method
 
     def _search(
@@ -235,7 +235,7 @@ class _Inquiry:
         options: dict[str, Any] = {"swaps": 0} if method == "refine" else {}
         try:
             return solve_silently(
-                problem, method, time_limit=_SECONDS, memory=self._memory, **options
+                problem, method, self._watch, time_limit=_SECONDS, memory=self._memory, **options
             )
         except DccError:
             return None

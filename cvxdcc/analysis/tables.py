@@ -12,8 +12,8 @@ import pandas as pd
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import positive_number
 from cvxdcc._display import listing
+from cvxdcc._watch import Watch
 from cvxdcc.analysis.new_data import read_new
-from cvxdcc.analysis.progress import progress
 from cvxdcc.atoms.rebuild import chance_constraints, mapped
 from cvxdcc.errors import DccError, InputError, SolveError, UsageError, warn
 from cvxdcc.losses.random_parameter import RandomParameter
@@ -65,8 +65,8 @@ def compare(
         positive_number(time_limit, "time_limit")
     check_problem(problem)
     new = None if data is None else read_new(problem, data).scenarios
-    with _scratch(problem) as scratch, progress(methods, "compare") as bar:
-        rows = [_row(scratch, method, time_limit, new, DccError) for method in bar]
+    with _scratch(problem) as scratch, Watch("compare") as watch:
+        rows = [_row(scratch, m, watch, time_limit, new, DccError) for m in watch.each(methods)]
     table = _table(rows, pd.Index(methods, name="method"), "gap", new)
     bounds = [sense(problem) * row["bound"] for row in rows if row.get("bound") is not None]
     if bounds:
@@ -129,10 +129,10 @@ def sweep(
     with _scratch(problem) as scratch, _cvxpy.restoring([parameter], []):
         for value in values:  # all are checked before the first solve
             _assign(parameter, value)
-        with progress(values, "sweep") as bar:
-            for value in bar:
+        with Watch("sweep") as watch:
+            for value in watch.each(values):
                 _assign(parameter, value)
-                rows.append(_row(scratch, method, None, new, SolveError))
+                rows.append(_row(scratch, method, watch, None, new, SolveError))
     labels = [tuple(np.ravel(value).tolist()) if parameter.ndim else value for value in values]
     return _table(
         rows, pd.Index(labels, name=str(parameter), tupleize_cols=False), "alpha_prime", new
@@ -156,13 +156,14 @@ def _scratch(problem: cp.Problem) -> Iterator[cp.Problem]:
 def _row(
     problem: cp.Problem,
     method: str,
+    watch: Watch,
     time_limit: float | None,
     new: dict[int, Scenarios] | None,
     tolerated: type[Exception],
 ) -> dict[str, Any]:
     start = time.perf_counter()
     try:
-        result = solve_silently(problem, method, time_limit=time_limit)
+        result = solve_silently(problem, method, watch, time_limit=time_limit)
     except tolerated as error:
         return {"status": f"error: {error}", "seconds": time.perf_counter() - start}
     if result.status == cp.OPTIMAL_INACCURATE:  # such a row has figures, which could mislead

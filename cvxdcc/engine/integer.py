@@ -5,8 +5,8 @@ the cost that the solver claimed, and that its tolerances were small beside that
 """
 
 import math
-import time
 from dataclasses import replace
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -39,7 +39,8 @@ def _search(program: Program, solvers: Solvers, run: Run, cutoff: float | None) 
     for attempt in range(_ATTEMPTS):
         scaled = Scaled(program, scaling)
         below = None if cutoff is None else scaled.scaled_cost(cutoff)
-        reply = run(scaled.program, cutoff=below, strict=leaked)
+        tell = partial(_tell, solvers, scaled) if solvers.exact else None
+        reply = run(scaled.program, cutoff=below, strict=leaked, tell=tell)
         bound = None if reply.bound is None else scaled.cost(reply.bound)
         if reply.x is not None:
             x = scaled.point(reply.x)
@@ -88,13 +89,16 @@ def _search(program: Program, solvers: Solvers, run: Run, cutoff: float | None) 
     return best
 
 
+def _tell(solvers: Solvers, scaled: Scaled, best: float, bound: float) -> None:
+    solvers.tell(scaled.cost(best), scaled.cost(bound))
+
+
 def _with_whole_integers(
     program: Program, x: Array, scaled: Scaled, scaling: Scaling, solvers: Solvers
 ) -> tuple[Answer, Scaling | None]:
     """Solve for the other columns. Also return better units, if the search's were too coarse."""
     free, x = ~program.integer, np.where(program.integer, np.round(x) + 0.0, x)
-    deadline = max(solvers.deadline, time.perf_counter() + _GRACE)
-    helper = solvers.by_default(simplex_first=True, deadline=deadline)
+    helper = solvers.by_default(simplex_first=True).with_grace(_GRACE)
     rest, y, noise = Answer(cp.OPTIMAL), None, NOISE * scaling.units
     if free.any():
         rest = solve_continuous(program.with_columns_at(program.integer, x), helper)

@@ -7,6 +7,7 @@ import numpy as np
 
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
+from cvxdcc._watch import Watch
 from cvxdcc.atoms.chance_constraint import ChanceConstraint
 from cvxdcc.atoms.measures import own_variables
 from cvxdcc.atoms.rebuild import parts
@@ -14,7 +15,7 @@ from cvxdcc.errors import InputError
 from cvxdcc.methods.registry import method_named
 from cvxdcc.plot.style import GREY, Axes, axes, line
 from cvxdcc.solving.reading import check_problem
-from cvxdcc.solving.solve import solve
+from cvxdcc.solving.solve import solve_silently
 from cvxdcc.solving.transform import transform
 
 _DIRECTIONS = 48
@@ -73,13 +74,14 @@ def feasible_regions(
         else [f"{variables[0]}[{i}]" for i in (0, 1)]
     )
     ax, window = axes(ax, *names), np.array([xlim, ylim], dtype=float)
-    with _cvxpy.restoring(problem.variables(), problem.constraints):
+    with _cvxpy.restoring(problem.variables(), problem.constraints), Watch("regions") as watch:
         for position, method in enumerate(m for m in methods if m != "mip"):
-            outline = _outline(problem, variables, method, window)
+            outline = _outline(problem, variables, method, window, watch)
             ax.plot(
                 *outline.T, label=method if len(outline) else f"{method} (empty)", **line(position)
             )
         if "mip" in methods:
+            watch.begin("mip")
             _draw_exact(ax, problem, variables, window)
     ax.set(xlim=xlim, ylim=ylim)
     ax.legend()
@@ -87,7 +89,7 @@ def feasible_regions(
 
 
 def _outline(
-    problem: cp.Problem, variables: list[cp.Variable], method: str, window: Array
+    problem: cp.Problem, variables: list[cp.Variable], method: str, window: Array, watch: Watch
 ) -> Array:
     point = cp.hstack([cp.reshape(v, v.size, order="F") for v in variables])
     direction, span = cp.Parameter(2), window[:, 1] - window[:, 0]
@@ -99,7 +101,7 @@ def _outline(
     corners = []
     for angle in np.linspace(0, 2 * np.pi, _DIRECTIONS, endpoint=False):
         direction.value = np.array([np.cos(angle), np.sin(angle)]) / span
-        if np.isfinite(solve(extreme, method).value or 0.0):
+        if np.isfinite(solve_silently(extreme, method, watch).value or 0.0):
             corners.append(point.value)
     return np.reshape(corners + corners[:1], (-1, 2))
 

@@ -4,12 +4,14 @@ import math
 import time
 from dataclasses import replace
 from functools import partial
+from operator import mul
 from typing import Any, NoReturn
 
 import cvxpy as cp
 
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import positive_number
+from cvxdcc._watch import Watch
 from cvxdcc.atoms.rebuild import chance_constraints
 from cvxdcc.atoms.report import RiskReport
 from cvxdcc.engine.checking import checked, unsafe
@@ -23,7 +25,7 @@ from cvxdcc.methods.convex import solve_restricted
 from cvxdcc.methods.registry import METHODS, Method, method_named
 from cvxdcc.solving.handover import hand_over, objective_value, runaways
 from cvxdcc.solving.memory import Memory
-from cvxdcc.solving.reading import Reading, check_problem
+from cvxdcc.solving.reading import Reading, check_problem, sense
 from cvxdcc.solving.result import Result
 
 
@@ -39,7 +41,8 @@ def solve(
     """Solve a problem with chance constraints, and check the answer against the data.
 
     As ``problem.solve()`` does, it sets the variables, the duals, ``problem.status`` and
-    ``problem.value``. After an error or Ctrl-C they are as they were.
+    ``problem.value``. After an error they are as they were. Ctrl-C ends "refine" and "mip" as a
+    time limit does, once they have a safe decision; otherwise it too changes nothing.
 
     Parameters
     ----------
@@ -72,9 +75,10 @@ def solve(
     cvar 98.0
     mip 95.0
     """
-    result = solve_silently(
-        problem, method, solver=solver, time_limit=time_limit, verbose=verbose, **options
-    )
+    with Watch(shown=not verbose, returns_plan=True) as watch:
+        result = solve_silently(
+            problem, method, watch, solver=solver, time_limit=time_limit, verbose=verbose, **options
+        )
     if result.status.endswith("inaccurate"):
         warn(result.note)
     return result
@@ -83,6 +87,8 @@ def solve(
 def solve_silently(
     problem: cp.Problem,
     method: str,
+    watch: Watch,
+    /,
     *,
     solver: str | None = None,
     time_limit: float | None = None,
@@ -97,14 +103,15 @@ def solve_silently(
     _check_options(method, options)
     seconds = math.inf if time_limit is None else positive_number(time_limit, "time_limit")
     check_problem(problem)
-    solvers, memory = (
-        Solvers(solver, options, start + seconds, verbose),
-        memory or Memory.of(problem),
-    )
+    watch.begin(method, partial(mul, sense(problem)) if chosen.search else None)
+    solvers = Solvers(solver, options, start + seconds, verbose, watch=watch)
+    memory = memory or Memory.of(problem)
     reading = memory.reading(problem)
     with _cvxpy.restoring(problem.variables(), problem.constraints, always=False):
         model = reading.model()
         outcome = _run(chosen, model, solvers, own, memory)
+        if watch.is_interrupted:
+            outcome = _interrupted(outcome)
         if outcome.status == cp.UNBOUNDED:
             outcome = replace(outcome, note=runaways(outcome, problem))
         result = _result(reading, outcome, hand_over(outcome, reading, model.limits), method)
@@ -112,6 +119,13 @@ def solve_silently(
     advice = chosen.advice_on(model.limits) if outcome.found else ""
     advice = advice and f"{method!r} {advice}"
     return replace(result, seconds=time.perf_counter() - start, advice=advice)
+
+
+def _interrupted(outcome: Outcome) -> Outcome:
+    if not outcome.found or outcome.status not in (cp.OPTIMAL, cp.USER_LIMIT):
+        raise KeyboardInterrupt
+    note = "Interrupted: this is the best safe decision so far."
+    return outcome if outcome.status == cp.OPTIMAL else replace(outcome, note=note)
 
 
 def _point_to_solve(method: str, problem: cp.Problem, *args: Any, **options: Any) -> NoReturn:

@@ -8,6 +8,7 @@ import numpy as np
 
 from cvxdcc import _cvxpy
 from cvxdcc._display import listing
+from cvxdcc._watch import Watch
 from cvxdcc.atoms.hinge import Hinge
 from cvxdcc.engine.compilation import Compilations, tied
 from cvxdcc.engine.cones import Cones
@@ -71,8 +72,13 @@ def transform(problem: cp.Problem, method: str = "cvar", **options: Any) -> cp.P
     cost, constraints = model.cost, model.constraints
     if chosen.formulate is not None:
         cost, *constraints = map(with_present_values, [cost, *constraints])
-        with _cvxpy.restoring(problem.variables(), problem.constraints):
-            constraints += _drafted(*chosen.formulate(model.for_search(), Solvers(), **own))
+        with (
+            _cvxpy.restoring(problem.variables(), problem.constraints),
+            Watch("transform") as watch,
+        ):
+            watch.begin(method)
+            solvers = Solvers(watch=watch)
+            constraints += _drafted(*chosen.formulate(model.for_search(), solvers, **own))
     elif chosen.restrict is not None:
         constraints = constraints + _restricted(model, chosen.restrict)
     return cp.Problem(cp.Minimize(cost) if model.sense > 0 else cp.Maximize(-cost), constraints)

@@ -43,7 +43,8 @@ def solve(program: Program, request: Request, solver: Any) -> Reply:
     extra = stats.extra_stats
     handle = model if extra is None else extra
     is_unclear = status == cp.SOLVER_ERROR or status.endswith("inaccurate")
-    if is_unclear and _ask(dialect.hit_limit, handle):
+    is_interrupted = bool(_ask(dialect.heard_interrupt, handle))
+    if is_interrupted or (is_unclear and _ask(dialect.hit_limit, handle)):
         status = cp.USER_LIMIT
     if status == cp.SOLVER_ERROR and handle is not None:
         with _as_solver_error(name, request):
@@ -58,13 +59,23 @@ def solve(program: Program, request: Request, solver: Any) -> Reply:
         status += "_inaccurate"
     stats = replace(stats, extra_stats=extra if _can_be_copied(extra) else None)
     if any(x.value is None for _, x in blocks):
-        return Reply(status, bound=bound if status == cp.USER_LIMIT else None, stats=stats)
+        return Reply(
+            status,
+            bound=bound if status == cp.USER_LIMIT else None,
+            stats=stats,
+            is_interrupted=is_interrupted,
+        )
     point = np.empty(program.width)
     for mask, x in blocks:
         point[mask] = x.value
     has_duals = dialect.gives_duals and not program.is_integer
     return Reply(
-        status, point, _duals(written, len(program.b)) if has_duals else None, bound, stats
+        status,
+        point,
+        _duals(written, len(program.b)) if has_duals else None,
+        bound,
+        stats,
+        is_interrupted,
     )
 
 

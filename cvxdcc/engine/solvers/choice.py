@@ -10,6 +10,7 @@ from typing import Any, Protocol, TypeVar
 import cvxpy as cp
 import numpy as np
 
+from cvxdcc._watch import Watch
 from cvxdcc.engine.program import Program
 from cvxdcc.engine.solvers import bridge, clarabel, highs
 from cvxdcc.engine.solvers.messages import Reply, Request, Unable
@@ -53,9 +54,24 @@ class Solvers:
     simplex_first: bool = False  # for a vertex
     rough: bool = False  # the answer only guides a search, so a near miss will do
     exact: bool = False  # marks the program of the exact back end, whose log is worth showing
+    watch: Watch = field(default_factory=Watch)
+    tells: bool = True  # whether its costs are the user's, and not those of a side question
+    finishing: bool = False  # it goes on after Ctrl-C, to check the last answer
 
     def seconds_left(self) -> float:
-        return self.deadline - time.perf_counter()
+        return 0.0 if self._should_stop() else self.deadline - time.perf_counter()
+
+    def _should_stop(self) -> bool:
+        return self.watch.is_interrupted and not self.finishing
+
+    def with_grace(self, seconds: float) -> "Solvers":
+        """Return the same with at least this much time left, even after Ctrl-C."""
+        deadline = time.perf_counter() + max(self.seconds_left(), seconds)
+        return replace(self, deadline=deadline, finishing=True)
+
+    def tell(self, best: float = math.inf, bound: float = -math.inf) -> None:
+        if self.tells:
+            self.watch.tell(best, bound)
 
     def by_default(self, **changes: Any) -> "Solvers":
         """Return the choice for a side step, which the user's solver may not be able to take."""
@@ -103,16 +119,19 @@ class Solvers:
         if self.seconds_left() <= 0:
             return Reply(cp.USER_LIMIT)
         verbose = (self.verbose and self.exact) or self.options.get("solver_verbose", False)
+        wishes["should_stop"] = self._should_stop if self.watch.is_listening else None
         request = Request(
             options, self.seconds_left(), verbose, lean=self.exact, rough=self.rough, **wishes
         )
         try:
-            if name == "CLARABEL":
-                reply = clarabel.solve(program, request)
-            elif name == "HIGHS" and program.is_linear:
-                reply = highs.solve(program, request)
+            if name == "CLARABEL" or (name == "HIGHS" and program.is_linear):
+                with self.watch.solver():
+                    reply = (clarabel if name == "CLARABEL" else highs).solve(program, request)
             else:
-                reply = bridge.solve(program, request, name)
+                with self.watch.solver(blocks=program.is_integer):
+                    reply = bridge.solve(program, request, name)
+                    if reply.is_interrupted and not self.watch.is_interrupted:
+                        self.watch.interrupt()
         except cp.SolverError:
             if self.seconds_left() > 0:
                 raise

@@ -25,6 +25,7 @@ _STATUSES = {
     "DualInfeasible": cp.UNBOUNDED,
     "AlmostDualInfeasible": cp.UNBOUNDED_INACCURATE,
     "MaxTime": cp.USER_LIMIT,
+    "CallbackTerminated": cp.USER_LIMIT,
 }
 _TIGHT = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
 _ROUGH = {"tol_gap_abs": 1e-7, "tol_gap_rel": 1e-7, "tol_feas": 1e-7}
@@ -50,7 +51,10 @@ def solve(program: Program, request: Request) -> Reply:
     A.data *= -1
     cones = [cone for run in program.cones.runs for cone in _cones(run)]
     data = _upper_triangle(program), program.c.tolist(), _as_lists(A), program.b.tolist()
-    solution = clarabel.DefaultSolver(*data, cones, settings).solve()
+    solver, should_stop = clarabel.DefaultSolver(*data, cones, settings), request.should_stop
+    if should_stop is not None and hasattr(solver, "set_termination_callback"):  # from 0.11
+        solver.set_termination_callback(lambda info: should_stop())
+    solution = solver.solve()
     status = _STATUSES.get(str(solution.status), cp.SOLVER_ERROR)
     if str(solution.status) == "MaxIterations" and "max_iter" in request.options:
         status = cp.USER_LIMIT

@@ -19,6 +19,7 @@ class Dialect:
     exact: dict[str, Any] = field(default_factory=dict)  # for mixed-integer ones
     bound: Callable[[Any], Any] = lambda handle: None
     hit_limit: Callable[[Any], bool] = lambda handle: False  # where the status does not say so
+    heard_interrupt: Callable[[Any], bool] = lambda handle: False  # before Python could
     rerun: Callable[[Any], Any] = lambda handle: None  # raises the error that CVXPY swallowed
     gives_duals: bool = True
     proves: bool = True  # whether its "optimal" and "infeasible" settle a mixed-integer program
@@ -59,6 +60,7 @@ DIALECTS = {
         exact={"MIPGap": GAP},
         bound=lambda model: model.ObjBound,
         hit_limit=lambda model: model.Status in (7, 8, 9, 10),  # iterations, nodes, time, solutions
+        heard_interrupt=lambda model: model.Status == 11,
         rerun=lambda model: model.optimize(),
     ),
     "HIGHS": Dialect(("time_limit",)),
@@ -71,6 +73,7 @@ DIALECTS = {
         ("scip_params", "limits/time"),
         bound=lambda extra: extra["model"].getDualbound(),
         hit_limit=lambda extra: "limit" in extra.get("scip_status", ""),
+        heard_interrupt=lambda extra: extra.get("scip_status") == "userinterrupt",
         gives_duals=False,
     ),
     "SCIPY": Dialect(

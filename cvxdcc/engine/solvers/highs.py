@@ -19,12 +19,14 @@ _STATUSES = {
     "kUnbounded": cp.UNBOUNDED,
     "kUnboundedOrInfeasible": UNDECIDED,
     **dict.fromkeys(
-        ["kTimeLimit", "kIterationLimit", "kSolutionLimit", "kObjectiveTarget"], cp.USER_LIMIT
+        ["kTimeLimit", "kIterationLimit", "kSolutionLimit", "kObjectiveTarget", "kInterrupt"],
+        cp.USER_LIMIT,
     ),
 }
 _CONTINUOUS = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
 # By default it stops within 0.01% of the optimum, and "exact" should mean more than that.
 _INTEGER = {"mip_rel_gap": 1e-7, "mip_abs_gap": 1e-9}
+_LONG = 50_000  # entries; a smaller linear program ends soon, and would only be slowed by callbacks
 
 # HiGHS spends most of its time on small models looking for solutions, by solving sub-problems.
 # That is wasted where a good one is known, or where few variables are integer.
@@ -71,6 +73,7 @@ def solve(program: Program, request: Request) -> Reply:
     for option, value in options.items():
         if highs.setOptionValue(option, value) == highspy.HighsStatus.kError:
             raise refusal(option, "HIGHS", f"it has no such option, or none that takes {value!r}")
+    _listen(highs, program, request)
     highs.run()
     if "write_model_file" in options:
         highs.writeModel(options["write_model_file"])
@@ -88,6 +91,22 @@ def solve(program: Program, request: Request) -> Reply:
     solution = highs.getSolution()
     y = None if is_integer else np.array(solution.row_dual)
     return Reply(status, np.array(solution.col_value), y, bound, stats)
+
+
+def _listen(highs: highspy.Highs, program: Program, request: Request) -> None:
+    """Have HiGHS call back as it goes, which is also when Python can hear a Ctrl-C."""
+
+    def heed(event: Any) -> None:
+        if request.tell is not None:
+            request.tell(event.data_out.mip_primal_bound, event.data_out.mip_dual_bound)
+        if request.should_stop is not None and request.should_stop():
+            event.interrupt()
+
+    if program.is_integer and (request.tell or request.should_stop):
+        highs.cbMipInterrupt.subscribe(heed)
+    elif request.should_stop and program.A.nnz > _LONG:
+        highs.cbSimplexInterrupt.subscribe(heed)
+        highs.cbIpmInterrupt.subscribe(heed)
 
 
 def _own_options(program: Program, request: Request) -> dict[str, Any]:

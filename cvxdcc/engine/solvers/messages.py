@@ -1,6 +1,7 @@
 """What every adapter is asked, and what it replies."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -30,6 +31,8 @@ class Request:
     rough: bool = False  # the answer only guides a search
     hasty: bool = False  # the units are proven, and a failure only costs another try
     strict: bool = False  # an earlier answer leaked through the integrality tolerance
+    should_stop: Callable[[], bool] | None = None  # for a solver to ask as it goes
+    tell: Callable[[float, float], None] | None = None  # takes a search's best cost and its bound
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,7 @@ class Reply:
     y: Array | None = None
     bound: float | None = None
     stats: Any = None
+    is_interrupted: bool = False  # the solver took a Ctrl-C for itself
 
 
 def refusal(option: str, solver: str, reason: object) -> UsageError:

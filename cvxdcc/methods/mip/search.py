@@ -89,7 +89,9 @@ def _branch(exact: ExactProgram, best: Outcome) -> Outcome:
     for _ in range(_MOST_CUTS):
         left = session.solvers.seconds_left()
         deadline = time.perf_counter() + left - min(0.05 * left, 2.0)  # leaves time for the check
-        solvers, program = replace(session.solvers, exact=True, deadline=deadline), draft.program()
+        tells = session.solvers.tells and not is_tame  # a relaxation's best is no plan
+        solvers = replace(session.solvers, exact=True, deadline=deadline, tells=tells)
+        program = draft.program()
         cutoff = best.value + 1e-6 * best.size if best.found else None
         raw = replace(session, solvers=solvers).solve(program, cutoff=cutoff)
         if raw.status == cp.INFEASIBLE and best.found:  # nothing is cheaper

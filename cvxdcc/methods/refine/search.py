@@ -45,12 +45,14 @@ def refined(session: Session, swaps: int | None) -> Outcome:
         return start
     if not start.found and session.solve(session.program.without_cost()).status == cp.INFEASIBLE:
         return Outcome(cp.INFEASIBLE, note="The ordinary constraints conflict.")
+    session.solvers.tell(best=start.value)
     limits = _in_like_units(session)
     walk = Walk(session, limits)
     # The CVaR of a joint event depends on its rows' units, so the walk starts from one of its own.
     is_joint = any(x.chance and not x.each and x.loss.size > 1 for x in limits)
     first = walk.cvar() if is_joint else start
     bound = -math.inf if swaps == 0 else try_rounding(session, walk)
+    session.solvers.tell(bound=bound)
     if first.found and bound > -math.inf:
         walk.good_enough = bound + _CLOSE_ENOUGH * (first.value - bound)
     if not walk.is_done:
@@ -141,7 +143,9 @@ def _slack_walk(
         draft.require_cost_below(cost)
     rows = LossRows(session.rows.columns | {source: slack.column})
     helper = replace(
-        session.by_default_solver(verbose=False), program=draft.program(cost=slack), rows=rows
+        session.by_default_solver(verbose=False, tells=False),
+        program=draft.program(cost=slack),
+        rows=rows,
     )
     return Walk(helper, [_less(x, source) if x.chance else x for x in limits], good_enough=1e-8)
 

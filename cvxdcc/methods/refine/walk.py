@@ -170,6 +170,7 @@ class Walk:
         gain = math.inf if self.best is None else self.best.cost - step.cost
         if step.outcome.found and gain > 1e-8 * step.outcome.size:
             self.best = step
+            self._session.solvers.tell(best=step.cost)
             self._session.say(
                 f"refine: {sum(map(len, step.given_up)):,} scenarios given up", step.cost
             )

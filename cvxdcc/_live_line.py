@@ -1,0 +1,44 @@
+"""A line that is redrawn in place, in a terminal or a notebook and nowhere else."""
+
+import io
+import shutil
+import sys
+from collections.abc import Callable
+from typing import Any
+
+
+def live_line() -> Callable[[str], None] | None:
+    """Return a function that draws the line, or clears it with "". None if nobody would see it."""
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    if hasattr(shell, "kernel"):
+        return None if isinstance(sys.stdout, io.StringIO | io.TextIOWrapper) else _InNotebook()
+    try:
+        return _InTerminal() if sys.stdout.isatty() and sys.stderr.isatty() else None
+    except (AttributeError, ValueError):  # there is no stream, or it is closed
+        return None
+
+
+class _InTerminal:
+    def __init__(self) -> None:
+        self._stream, self._width = sys.stderr, 0
+
+    def __call__(self, text: str) -> None:
+        text = text[: shutil.get_terminal_size().columns - 1]  # a wrapped line cannot be redrawn
+        if text or self._width:
+            self._stream.write(f"\r{text:<{self._width}}\r")
+            self._stream.flush()
+        self._width = len(text)
+
+
+class _InNotebook:
+    """Plain text, since a widget would leave an error in the saved notebook."""
+
+    def __init__(self) -> None:
+        self._handle: Any = None
+
+    def __call__(self, text: str) -> None:
+        if self._handle is not None:
+            self._handle.update({"text/plain": text}, raw=True)
+        elif text:
+            display = sys.modules["IPython"].display.display
+            self._handle = display({"text/plain": text}, raw=True, display_id=True)
