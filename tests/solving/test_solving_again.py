@@ -1,5 +1,7 @@
 """A problem is compiled once, and each later solve has the answer of a fresh one."""
 
+import copy
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -107,3 +109,12 @@ def test_sweep_calibrate_and_diagnose_reuse_the_program(compilations):
     short = cp.Problem(problem.objective, [dcc.prob(xi <= x) >= 0.8, x <= 2.85])
     assert dcc.diagnose(short).cause == "radius"
     assert len(compilations) <= 5
+
+
+def test_a_deep_copy_of_a_solved_problem_follows_its_own_parameter():
+    x, least = cp.Variable(), cp.Parameter(value=2.0)
+    problem = cp.Problem(cp.Minimize(x), [x >= least])
+    dcc.solve(problem)
+    twin, own = copy.deepcopy((problem, least))
+    own.value = 5.0
+    assert [dcc.solve(p).value for p in (twin, problem)] == pytest.approx([5, 2])
