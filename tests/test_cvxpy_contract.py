@@ -114,3 +114,14 @@ def test_reading_a_random_parameters_value_is_harmless():
     xi = newsvendor()[2]
     assert (xi.value, (xi - x).value) == (None, None)
     assert "xi" in str(xi.parameters())
+
+
+def test_only_an_objective_asks_its_expression_whether_it_is_real():
+    xi, x = dcc.RandomParameter([1.0, 2.0]), cp.Variable()
+    assert cp.Problem(cp.Maximize(dcc.prob(xi <= x))).variables() == [x]
+    for build in (
+        lambda p: cp.Problem(cp.Minimize(x), [p]),
+        lambda p: cp.Problem(cp.Maximize(cp.log(p))),
+    ):
+        with pytest.raises(dcc.DccError, match="whole objective"):
+            build(dcc.prob(xi <= x))

@@ -8,7 +8,7 @@ from cvxpy.problems.problem import SolverStats
 
 from cvxdcc._cvxpy.matrices import Matrices, solve_quietly, to_matrices
 from cvxdcc._cvxpy.notes import abridged, contents, not_noted, notes
-from cvxdcc._cvxpy.stand_ins import OnDemand, Tripwire, unbounded
+from cvxdcc._cvxpy.stand_ins import ObjectiveOnly, OnDemand, Tripwire, unbounded
 from cvxdcc._cvxpy.state import (
     duals,
     have_values,
@@ -46,6 +46,7 @@ from cvxdcc._cvxpy.trees import (
 __all__ = [
     "Inequality",
     "Matrices",
+    "ObjectiveOnly",
     "OnDemand",
     "SolverStats",
     "Tripwire",

@@ -1,7 +1,7 @@
 """Nodes of our own that stand in CVXPY's trees and lists."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import cvxpy as cp
 from cvxpy.atoms.affine.wraps import Wrap
@@ -79,3 +79,43 @@ class Tripwire(cp.Parameter):
         return f"Tripwire({self._label})"
 
     __str__ = __repr__
+
+
+class ObjectiveOnly(cp.Expression, cp.Constraint):
+    """A number that may be a whole objective, and explains itself anywhere else in a problem.
+
+    A new `Problem` asks every node for its arguments. Before that an objective, and nothing else,
+    has asked its own expression whether it is real. It poses as a constraint to get that far.
+    """
+
+    _is_objective = False
+
+    def _misplaced(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise NotImplementedError
+
+    def is_real(self) -> bool:
+        self._is_objective = True
+        return True
+
+    @property
+    def args(self) -> list[Any]:
+        return [] if self._is_objective else self._misplaced()
+
+    def copy(self, args: Any = None, id_objects: Any = None) -> "ObjectiveOnly":
+        return self
+
+    def _yes(self, *args: Any, **kwargs: Any) -> bool:
+        return True
+
+    def _no(self, *args: Any, **kwargs: Any) -> bool:
+        return False
+
+    def _refuse(self) -> NoReturn:
+        self._misplaced()
+
+    shape = ()
+    is_convex = is_concave = is_dpp = is_nonneg = _yes
+    is_nonpos = is_imag = is_complex = is_constant = _no
+    is_log_log_convex = is_log_log_concave = is_linearizable_convex = is_linearizable_concave = _no
+    grad = domain = residual = property(_refuse)
+    get_bounds = canonicalize = _refuse

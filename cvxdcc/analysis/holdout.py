@@ -59,7 +59,7 @@ def split(
             p.id: held[p.id] if p.id in held else unpacked(draw(p.distribution, count, rng)).values
             for p in event
         }
-        tables = {training[key].id if key in training else key: t for key, t in tables.items()}
+        tables = {training.get(p.id, p).data_id: tables[p.id] for p in event}
         scenarios.append(Scenarios(tables, np.full(count, 1 / max(count, 1)), slice(None)))
     return with_leaves(problem, training), scenarios
 

@@ -1,15 +1,17 @@
 """Matching new observations to a problem's random parameters."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
+from cvxdcc import _cvxpy
 from cvxdcc._display import listing
 from cvxdcc.analysis.reuse import repeats
-from cvxdcc.atoms.chance_constraint import ChanceConstraint
+from cvxdcc.atoms.measures import RiskAtom, risk_atoms
 from cvxdcc.atoms.rebuild import all_random_parameters, chance_constraints
 from cvxdcc.data.density import Density
 from cvxdcc.data.discrete import Discrete
@@ -17,6 +19,7 @@ from cvxdcc.data.distributions import check_not_several, draw, is_distribution
 from cvxdcc.data.labels import warn_of_other_rows
 from cvxdcc.data.observations import Observations, read_observations
 from cvxdcc.errors import InputError, UsageError, warn
+from cvxdcc.losses.loss import Loss
 from cvxdcc.losses.random_parameter import RandomParameter, random_parameters
 from cvxdcc.losses.scenarios import Scenarios
 
@@ -25,11 +28,12 @@ _SEED = 0x5EED_DCC0_F4E5  # fixed, so that results repeat; unusual, so that the 
 
 
 class NewData(NamedTuple):
-    scenarios: dict[int, Scenarios]  # of each chance constraint, by its id
-    reused: set[int]  # the ids of parameters whose rows are not new at all
+    scenarios: dict[int, Scenarios]  # by the id of each chance constraint, and of the atoms asked
+    reused: set[int]  # the `data_id` of parameters whose rows are not new at all
 
 
-def read_new(problem: cp.Problem, data: Any) -> NewData:
+def read_new(problem: cp.Problem, data: Any, atoms: Sequence[RiskAtom] = ()) -> NewData:
+    """Return new scenarios for the chance constraints, and for the `atoms` that the data cover."""
     if not isinstance(data, Mapping) or not all(isinstance(k, RandomParameter) for k in data):
         raise UsageError(
             "data must map each RandomParameter to its new observations, as in {demand: next_year}."
@@ -39,7 +43,8 @@ def read_new(problem: cp.Problem, data: Any) -> NewData:
         if parameter.id not in known:
             raise InputError(f"data has {parameter}, which is not in the problem. Leave it out.")
     constraints, rng = chance_constraints(problem), np.random.default_rng(_SEED)
-    needed = {p.id for constraint in constraints for p in random_parameters(constraint.atom.tree)}
+    trees = [atom.tree for atom in (*(c.atom for c in constraints), *atoms)]
+    needed = {p.id for tree in trees for p in random_parameters(tree)}
     # A Discrete law is the truth already, unless `data` has another.
     laws = {key: p.distribution for key, p in known.items() if isinstance(p.distribution, Discrete)}
     observed, reused = {}, set()
@@ -50,20 +55,47 @@ def read_new(problem: cp.Problem, data: Any) -> NewData:
         elif parameter.id in needed:
             laws.pop(parameter.id, None)
             observed[parameter.id] = _matched(parameter, values)
-            reused |= {parameter.id} if _is_reused(parameter, observed[parameter.id]) else set()
-    return NewData({c.id: _paired(c, laws, observed, rng) for c in constraints}, reused)
+            reused |= (
+                {parameter.data_id} if _is_reused(parameter, observed[parameter.id]) else set()
+            )
+    scenarios, given = {}, {parameter.id for parameter in data}
+    for constraint in constraints:
+        parameters = random_parameters(constraint.atom.tree)
+        for parameter in parameters:
+            if parameter.id not in laws | observed:
+                raise InputError(f"{constraint} needs new observations of {parameter}. Add them.")
+        scenarios[constraint.id] = _paired(parameters, laws, observed, rng)
+    for atom in atoms:
+        parameters = random_parameters(atom.tree)
+        if all(p.is_exact and p.id not in given for p in parameters):
+            scenarios[atom.id] = atom.loss.scenarios
+        elif all(p.id in laws | observed for p in parameters):
+            scenarios[atom.id] = _paired(parameters, laws, observed, rng)
+    return NewData(scenarios, reused)
+
+
+def value_on(expression: cp.Expression, new: dict[int, Scenarios]) -> float:
+    """Return a scalar with its atoms evaluated on new scenarios; NaN if one of them has none."""
+    if any(atom.id not in new for atom in risk_atoms(expression)):
+        return math.nan
+
+    def rule(node: Any) -> cp.Expression | None:
+        if not isinstance(node, RiskAtom):
+            return None
+        tree = _cvxpy.rewrite(node.tree, rule)
+        loss = node.loss if tree is node.tree else Loss.of(tree)
+        return cp.Constant(node.true_value(loss.on(new[node.id])))
+
+    with np.errstate(all="ignore"):
+        return float(np.ravel(_cvxpy.rewrite(expression, rule).value)[0])
 
 
 def _paired(
-    constraint: ChanceConstraint,
+    parameters: list[RandomParameter],
     laws: dict[int, Any],
     observed: dict[int, Observations],
     rng: np.random.Generator,
 ) -> Scenarios:
-    parameters = random_parameters(constraint.atom.tree)
-    for parameter in parameters:
-        if parameter.id not in laws and parameter.id not in observed:
-            raise InputError(f"{constraint} needs new observations of {parameter}. Add them.")
     seen = [p for p in parameters if p.id in observed]
     counts = {len(observed[p.id].values) for p in seen}
     if len(counts) > 1:
@@ -75,9 +107,11 @@ def _paired(
         pair = f"The new observations of {first} and {second}"
         warn_of_other_rows(observed[first.id].index, observed[second.id].index, pair)
     count = counts.pop() if counts else _DRAWS
-    tables = {p.id: observed[p.id].values for p in seen}
+    tables = {p.data_id: observed[p.id].values for p in seen}
     tables |= {
-        p.id: _matched(p, draw(laws[p.id], count, rng)).values for p in parameters if p.id in laws
+        p.data_id: _matched(p, draw(laws[p.id], count, rng)).values
+        for p in parameters
+        if p.id in laws
     }
     return Scenarios.equally_likely(tables)
 

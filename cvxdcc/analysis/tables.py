@@ -13,10 +13,11 @@ from cvxdcc import _cvxpy
 from cvxdcc._arguments import positive_number
 from cvxdcc._display import listing
 from cvxdcc._watch import Watch
-from cvxdcc.analysis.new_data import read_new
-from cvxdcc.atoms.rebuild import chance_constraints, mapped
+from cvxdcc.analysis.new_data import read_new, value_on
+from cvxdcc.atoms.measures import risk_atoms
+from cvxdcc.atoms.rebuild import chance_constraints, goal_of, mapped, parts
 from cvxdcc.errors import DccError, InputError, SolveError, UsageError, warn
-from cvxdcc.losses.random_parameter import RandomParameter
+from cvxdcc.losses.random_parameter import RandomParameter, ordinary_parameters
 from cvxdcc.losses.scenarios import Scenarios
 from cvxdcc.methods.registry import method_named
 from cvxdcc.solving.reading import check_problem, sense
@@ -39,7 +40,9 @@ def compare(
     methods : sequence of str
         The methods of `solve`. One that fails gives a row whose status says why.
     data : mapping, optional
-        New observations for each `RandomParameter`, which add the column `test_risk`.
+        New observations for each `RandomParameter`, which add two columns. `test_objective` is the
+        objective with those as the true distribution, so at α and with no ambiguity; it is NaN if
+        the objective has a parameter that they leave out. `test_risk` is the share that fails.
     time_limit : float or None, default 60
         Seconds for each method.
 
@@ -48,7 +51,8 @@ def compare(
     pandas.DataFrame
         A row for each method: `status`, `objective`, `gap` (relative to the best proven bound),
         `nominal_risk`, `worst_case_risk` and `seconds`. With several constraints the risks are
-        those of the one that uses the largest share of its α′.
+        those of the one that uses the largest share of its α′. With none, they are those of a
+        probability in the objective.
 
     Examples
     --------
@@ -64,7 +68,7 @@ def compare(
     if time_limit is not None:
         positive_number(time_limit, "time_limit")
     check_problem(problem)
-    new = None if data is None else read_new(problem, data).scenarios
+    new = _new_scenarios(problem, data)
     with _scratch(problem) as scratch, Watch("compare") as watch:
         rows = [_row(scratch, m, watch, time_limit, new, DccError) for m in watch.each(methods)]
     table = _table(rows, pd.Index(methods, name="method"), "gap", new)
@@ -98,7 +102,7 @@ def sweep(
     method : str, default "cvar"
         A method of `solve`.
     data : mapping, optional
-        New observations for each `RandomParameter`, which add the column `test_risk`.
+        New observations for each `RandomParameter`, which add `test_risk` and `test_objective`.
 
     Returns
     -------
@@ -116,7 +120,9 @@ def sweep(
     method_named(method)
     check_problem(problem, needs_values=False)
     if not any(parameter is known for known in problem.parameters()):
-        names = [str(p) for p in problem.parameters() if not isinstance(p, cp.CallbackParam)]
+        names = [
+            str(p) for p in ordinary_parameters(problem) if not isinstance(p, cp.CallbackParam)
+        ]
         raise UsageError(
             f"sweep needs one of the problem's cp.Parameters ({listing(names) or 'it has none'}), "
             f"not {parameter!r}. To sweep α or a radius, write it as a cp.Parameter."
@@ -124,7 +130,7 @@ def sweep(
     if not np.iterable(values):
         raise UsageError(f"values must be a sequence, such as [0.01, 0.05], not {values!r}.")
     values = list(values)
-    new = None if data is None else read_new(problem, data).scenarios
+    new = _new_scenarios(problem, data)
     rows = []
     with _scratch(problem) as scratch, _cvxpy.restoring([parameter], []):
         for value in values:  # all are checked before the first solve
@@ -136,6 +142,12 @@ def sweep(
     labels = [tuple(np.ravel(value).tolist()) if parameter.ndim else value for value in values]
     return _table(
         rows, pd.Index(labels, name=str(parameter), tupleize_cols=False), "alpha_prime", new
+    )
+
+
+def _new_scenarios(problem: cp.Problem, data: Any) -> dict[int, Scenarios] | None:
+    return (
+        None if data is None else read_new(problem, data, risk_atoms(parts(problem)[0])).scenarios
     )
 
 
@@ -169,7 +181,18 @@ def _row(
     if result.status == cp.OPTIMAL_INACCURATE:  # such a row has figures, which could mislead
         warn(result.note)
     row = {"status": result.status, "objective": result.value, "bound": result.bound}
-    return row | {"seconds": result.seconds} | _risks(problem, result, new)
+    row |= {"seconds": result.seconds} | _risks(problem, result, new)
+    if new is None or result.value is None or not np.isfinite(result.value):
+        return row
+    goal = goal_of(problem)
+    if goal is None:
+        has_atoms = risk_atoms(problem.objective.expr)
+        return row | {
+            "test_objective": value_on(parts(problem)[0], new) if has_atoms else result.value
+        }
+    scenarios = new.get(goal.atom.id)
+    risk = np.nan if scenarios is None else scenarios.weight_of(goal.violated(scenarios)).item()
+    return {"test_risk": risk} | row | {"test_objective": risk if sense(problem) > 0 else 1 - risk}
 
 
 def _risks(
@@ -177,6 +200,10 @@ def _risks(
 ) -> dict[str, float]:
     """Return the risks of the constraint, or entry, that is nearest its limit."""
     constraints = chance_constraints(problem)
+    if not result.reports and result.goal is not None:
+        return {
+            name: np.max(getattr(result.goal, name)) for name in ("nominal_risk", "worst_case_risk")
+        }
     if not result.reports:
         return {"alpha_prime": min((np.min(c.alpha_prime) for c in constraints), default=np.nan)}
     risks = {
@@ -194,5 +221,5 @@ def _risks(
 
 def _table(rows: list[dict[str, Any]], index: pd.Index, third: str, new: object) -> pd.DataFrame:
     numeric = ["objective", third, "nominal_risk", "worst_case_risk", "seconds"]
-    numeric += ["test_risk"] * (new is not None)
+    numeric += ["test_risk", "test_objective"] * (new is not None)
     return pd.DataFrame(rows, index, ["status", *numeric]).astype(dict.fromkeys(numeric, float))

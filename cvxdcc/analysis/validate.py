@@ -68,7 +68,8 @@ def to_certify(problem: cp.Problem) -> list[ChanceConstraint]:
     if not constraints:
         raise InputError(
             "The problem has no chance constraint to test. Write a limit on value_at_risk(loss, "
-            "alpha) as dcc.prob(loss <= limit) >= 1 - alpha."
+            "alpha) as dcc.prob(loss <= limit) >= 1 - alpha. To judge an objective on new data, "
+            "use dcc.compare(problem, data=...)."
         )
     return constraints
 

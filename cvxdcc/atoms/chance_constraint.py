@@ -83,7 +83,7 @@ class ChanceConstraint(cp.NonNeg):
 
     def judged(self, nominal: Array) -> RiskReport:
         """Return the report on a decision that has this nominal risk."""
-        alpha_prime, worst = self.alpha_prime, unwrapped(self._worst_case(nominal))
+        alpha_prime, worst = self.alpha_prime, unwrapped(self.worst_case(nominal))
         law, entries = self._law_risk(), self.entries if self.shape else None
         satisfied = bool(holding(nominal, alpha_prime, law).all())
         figures = self.alpha, alpha_prime, unwrapped(nominal), worst
@@ -101,7 +101,7 @@ class ChanceConstraint(cp.NonNeg):
             np.minimum(rows.reshape(*self.shape, -1).sum(axis=-1), 1.0) for rows in (beyond, risk)
         )
         holds, is_exact = beyond <= allowance(self.alpha_prime), len(mean) == self.size
-        return LawRisk(unwrapped(risk), unwrapped(self._worst_case(risk)), holds, is_exact)
+        return LawRisk(unwrapped(risk), unwrapped(self.worst_case(risk)), holds, is_exact)
 
     @cached_property
     def entries(self) -> Entries:
@@ -160,7 +160,7 @@ class ChanceConstraint(cp.NonNeg):
         """
         failed, scenarios = self.violated(), self.atom.loss.scenarios
         nominal = self._nominal_risk(failed).ravel()
-        worst = self._worst_case(nominal)
+        worst = self.worst_case(nominal)
         if np.any((nominal == 0) & (worst > 0)):
             warn(
                 f"No scenario fails, so the worst case lies outside the scenarios: "
@@ -196,7 +196,7 @@ class ChanceConstraint(cp.NonNeg):
     def _nominal_risk(self, failed: Array) -> Array:
         return self.atom.loss.scenarios.weight_of(failed).reshape(self.shape)
 
-    def _worst_case(self, nominal: Array) -> Array:
+    def worst_case(self, nominal: Array) -> Array:
         ball = self.atom.risk.ball
         return nominal if ball is None else np.asarray(ball.worst_case_risk(nominal))
 

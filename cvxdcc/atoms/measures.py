@@ -130,6 +130,10 @@ class RiskAtom(_cvxpy.OnDemand):
     def _flat_value(self) -> Array:
         raise NotImplementedError
 
+    def true_value(self, loss: Loss) -> Array:
+        """Return its value if the scenarios of this twin of its loss are the true distribution."""
+        raise NotImplementedError
+
     def _full(self) -> cp.Expression:
         return self._build(None)
 
@@ -178,6 +182,9 @@ class Expectation(RiskAtom):
 
     def _flat_value(self) -> Array:
         return self.loss.mean_values()
+
+    def true_value(self, loss: Loss) -> Array:
+        return loss.mean_values().reshape(self.shape)
 
     def sign_from_args(self) -> tuple[bool, bool]:
         return self.tree.is_nonneg(), self.tree.is_nonpos()
@@ -256,9 +263,14 @@ class TailAtom(RiskAtom):
         return _cvxpy.signed_like(built, self.tree) if self.sign_from_args()[0] else built
 
     def _flat_value(self) -> Array:
-        weights, levels = self.loss.scenarios.weights, self.risk.perturbed.read()
-        tables = [([0], self.loss.worst()[0][:, None])] if self.joint else self.loss.columns()
-        tails = [tail.Tails(table, weights, levels[rows]) for rows, table in tables]
+        return self._tails(self.loss, self.risk.perturbed.read())
+
+    def true_value(self, loss: Loss) -> Array:
+        return self._tails(loss, self.risk.alpha().ravel()).reshape(self.shape)
+
+    def _tails(self, loss: Loss, levels: Array) -> Array:
+        tables = [([0], loss.worst()[0][:, None])] if self.joint else loss.columns()
+        tails = [tail.Tails(table, loss.scenarios.weights, levels[rows]) for rows, table in tables]
         return np.concatenate([t.value_at_risk if self.quantile else t.cvar for t in tails])
 
     def _level_parameters(self) -> tuple[cp.Parameter, ...]:

@@ -1,4 +1,4 @@
-"""`prob`: the probability of an event, waiting to be compared with a level."""
+"""`prob`: the probability of an event, to be compared with a level or optimised."""
 
 from typing import Any, NoReturn
 
@@ -7,21 +7,26 @@ import numpy as np
 import pandas as pd
 
 from cvxdcc import _cvxpy
+from cvxdcc._arguments import unwrapped
 from cvxdcc._display import one_line
 from cvxdcc.atoms.chance_constraint import ChanceConstraint
 from cvxdcc.atoms.checks import check_curvature, check_random
 from cvxdcc.atoms.entries import Part
-from cvxdcc.atoms.measures import TailAtom
+from cvxdcc.atoms.measures import TailAtom, own_variables
 from cvxdcc.errors import UsageError
-from cvxdcc.losses.random_parameter import SERIES_FIRST
+from cvxdcc.losses.loss import Loss
+from cvxdcc.losses.random_parameter import SERIES_FIRST, ordinary_parameters, random_parameters
 
 
 def prob(*event: cp.Constraint, each: bool = False) -> "Probability":
-    """Return the probability of an event, to be compared with a level.
+    """Return the probability of an event, to be compared with a level or optimised.
 
     ``prob(c1, c2) >= p`` asks that all entries of all the inequalities hold together with
     probability at least `p`, under every distribution of the ball. ``prob(c) <= alpha`` asks that
     `c` holds with probability at most `alpha`; a tie counts as safe.
+
+    ``cp.Maximize(prob(...))`` asks `solve` for the safest plan, and so does ``cp.Minimize`` of a
+    single bad event's probability.
 
     Parameters
     ----------
@@ -34,7 +39,8 @@ def prob(*event: cp.Constraint, each: bool = False) -> "Probability":
     Returns
     -------
     object
-        Compare it with a number or a `cp.Parameter` to get a `ChanceConstraint`.
+        Compare it with a number or a `cp.Parameter` to get a `ChanceConstraint`. Its ``.value``
+        is the nominal probability at the variables' present values; an array with ``each=True``.
 
     Examples
     --------
@@ -43,6 +49,8 @@ def prob(*event: cp.Constraint, each: bool = False) -> "Probability":
     >>> problem = cp.Problem(cp.Minimize(stock), [dcc.prob(demand <= stock) >= 0.95])
     >>> print(f"{problem.solve():.2f}")
     98.00
+    >>> dcc.prob(demand <= stock).value
+    0.98
     """
     parts = [c for item in event for c in (item if isinstance(item, list | tuple) else [item])]
     if not parts:
@@ -81,42 +89,92 @@ def _strict(remedy: str) -> str:
     return f"A strict inequality has no best solution, so CVXPY takes none. Write {remedy}."
 
 
-class Probability(cp.Constraint):
-    """The result of `prob`. It poses as a constraint only to explain itself when used as one."""
+class Probability(_cvxpy.ObjectiveOnly):
+    """The result of `prob`."""
 
     __array_ufunc__ = None  # makes `array <= prob(...)` come here
     __pandas_priority__ = 5000  # and `series <= prob(...)`
 
     def __init__(self, parts: list[Part], each: bool) -> None:
         self._parts, self._each = parts, bool(each)
-        self._excesses = [excess for _, excess in parts]
         event = one_line(", ".join(text for text, _ in parts), 240)
         self._text = f"prob({event}{', each=True' if each else ''})"
+        self._goals: dict[str, ChanceConstraint] = {}
+        self._atom: TailAtom | None = None  # the last on this event, for its solve's tolerance
+
+    @property
+    def value(self) -> Any:
+        """The nominal probability at the variables' present values; None if one has no value."""
+        excesses = [excess for _, excess in self._parts]
+        leaves = [*own_variables(*excesses), *(p for e in excesses for p in ordinary_parameters(e))]
+        if any(leaf.value is None for leaf in leaves):
+            return None
+        atom = self._tail(0.5, ">=", check=False) if self._atom is None else self._atom
+        holds = ~atom.loss.violated(atom.tolerance(), each=self._each)
+        return unwrapped(atom.loss.scenarios.weight_of(holds).reshape(atom.shape))
 
     def __ge__(self, level: Any) -> ChanceConstraint:
-        return self._constrain(self._excesses, level, ">=")
+        return self._constrain(level, ">=")
 
     def __le__(self, level: Any) -> ChanceConstraint:
-        if not self._each and sum(excess.size for excess in self._excesses) > 1:
-            raise UsageError(
-                f"{self} <= alpha needs a single inequality or each=True: that at least one of "
-                "several entries fails is not convex. To keep all entries safe together, write "
-                "the safe event: dcc.prob(safe) >= 1 - alpha."
-            )
-        return self._constrain([-excess for excess in self._excesses], level, "<=")
+        return self._constrain(level, "<=")
 
-    def _constrain(self, losses: list[cp.Expression], level: Any, sign: str) -> ChanceConstraint:
-        for loss in losses:
-            check_curvature(loss, "prob")
+    def goal(self, objective: cp.Minimize | cp.Maximize) -> ChanceConstraint:
+        """Return a constraint whose risk the objective asks to minimise. Its level is idle."""
+        sign = ">=" if isinstance(objective, cp.Maximize) else "<="
+        if sign not in self._goals:
+            if self._each and self._size() > 1:
+                raise UsageError(
+                    f"{self} is several numbers, and an objective is one. Leave out each=True, for "
+                    "the probability that all entries hold together."
+                )
+            self._goals[sign] = self._constrain(0.5, sign, check=False)
+            Loss.of(self._goals[sign].atom.tree, check=True)
+        self._atom = self._goals[sign].atom if sign == ">=" else self._atom
+        return self._goals[sign]
+
+    def with_loss(self, loss: cp.Expression, objective: cp.Minimize | cp.Maximize) -> "Probability":
+        """Return the same probability, for a goal with another loss."""
+        text = ", ".join(text for text, _ in self._parts)
+        return Probability([(text, loss if isinstance(objective, cp.Maximize) else -loss)], False)
+
+    def _constrain(self, level: Any, sign: str, *, check: bool = True) -> ChanceConstraint:
+        if sign == "<=" and not self._each and self._size() > 1:
+            raise UsageError(
+                f"To be kept small, {self} needs a single inequality or each=True: that at least "
+                "one of several entries fails is not convex. To keep all entries safe together, "
+                "write the safe event: dcc.prob(safe) >= 1 - alpha."
+            )
+        for _, excess in self._parts:
+            check_curvature(excess if sign == ">=" else -excess, "prob")
+        atom = self._tail(level, sign, check=check)
+        self._atom = atom if sign == ">=" else self._atom
+        text = f"{self} {sign} {one_line(atom.risk.given, 60)}"
+        return ChanceConstraint.of(atom, text, self._parts)
+
+    def _tail(self, level: Any, sign: str, *, check: bool) -> TailAtom:
+        losses = [excess if sign == ">=" else -excess for _, excess in self._parts]
         tree = losses[0]
         if len(losses) > 1:
             tree = cp.hstack([cp.reshape(loss, loss.size, order="C") for loss in losses])
-        atom = TailAtom(
-            tree, level, quantile=True, joint=not self._each, complement=sign == ">=", check=True
+        return TailAtom(
+            tree, level, quantile=True, joint=not self._each, complement=sign == ">=", check=check
         )
-        return ChanceConstraint.of(
-            atom, f"{self} {sign} {one_line(atom.risk.given, 60)}", self._parts
-        )
+
+    def _size(self) -> int:
+        return sum(excess.size for _, excess in self._parts)
+
+    def variables(self) -> list[cp.Variable]:
+        found = (_cvxpy.contents(excess).variables for _, excess in self._parts)
+        return list({key: variable for own in found for key, variable in own.items()}.values())
+
+    def parameters(self) -> list[cp.Parameter]:
+        """Return its own, after a marker that makes plain CVXPY name the remedy."""
+        found = [p for _, excess in self._parts for p in ordinary_parameters(excess)]
+        balls = {p.ambiguity for _, excess in self._parts for p in random_parameters(excess)}
+        radii = [b.radius for b in balls if b is not None and isinstance(b.radius, cp.Expression)]
+        found += [parameter for radius in radii for parameter in radius.parameters()]
+        return [_cvxpy.Tripwire(self._text, _needs_solve), *{p.id: p for p in found}.values()]
 
     def __gt__(self, level: Any) -> NoReturn:
         raise UsageError(_strict(f"{self} >= {one_line(level, 60)}"))
@@ -124,20 +182,29 @@ class Probability(cp.Constraint):
     def __lt__(self, level: Any) -> NoReturn:
         raise UsageError(_strict(f"{self} <= {one_line(level, 60)}"))
 
-    def _not_compared(self, *args: Any, **kwargs: Any) -> NoReturn:
-        raise UsageError(
-            f"{self} must stand on the left of a comparison with >= or <=, as in "
-            f"{self} >= 0.95. It cannot be an objective or part of a sum; to optimise a quantile, "
-            "use dcc.value_at_risk."
-        )
+    def _misplaced(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise misplaced(self)
 
-    args = residual = property(_not_compared)
-    is_dcp = is_dgp = __array__ = __float__ = __bool__ = _not_compared
-    __eq__ = __neg__ = __add__ = __radd__ = _not_compared
-    __sub__ = __rsub__ = __mul__ = __rmul__ = _not_compared
+    __array__ = __float__ = __bool__ = __eq__ = __neg__ = __add__ = __radd__ = _misplaced
+    __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = __pow__ = __getitem__ = _misplaced
     __hash__ = object.__hash__
 
-    def __repr__(self) -> str:
+    def name(self) -> str:
         return self._text
 
-    __str__ = __repr__
+    __repr__ = __str__ = name
+
+
+def misplaced(probability: object) -> UsageError:
+    return UsageError(
+        f"{probability} must stand on the left of a comparison with >= or <=, as in "
+        f"{probability} >= 0.95, or be the whole objective. It cannot be part of a sum; to weigh "
+        "risk against cost, use dcc.sweep over the level, or dcc.value_at_risk."
+    )
+
+
+def _needs_solve(probability: str) -> UsageError:
+    return UsageError(
+        f"Plain CVXPY cannot optimise {probability}, which takes several programs. Write "
+        "dcc.solve(problem), or dcc.solve(problem, method='mip') for the proven optimum."
+    )

@@ -8,18 +8,26 @@ import cvxpy as cp
 from cvxdcc import _cvxpy
 from cvxdcc.atoms.chance_constraint import ChanceConstraint
 from cvxdcc.atoms.measures import RiskAtom, risk_atoms
+from cvxdcc.atoms.probability import Probability
 from cvxdcc.errors import UsageError
 from cvxdcc.losses.random_parameter import RandomParameter, random_parameters
 
 
 def parts(problem: cp.Problem) -> list[Any]:
-    """Return a problem's objective expression and constraints."""
+    """Return the objective's expression, or the atom of its probability, and the constraints."""
     if not isinstance(problem, cp.Problem):
         raise UsageError(
             f"A cp.Problem is needed, not {type(problem).__name__}. "
             "Make one with cp.Problem(objective, constraints)."
         )
-    return [problem.objective.expr, *problem.constraints]
+    goal = goal_of(problem)
+    return [problem.objective.expr if goal is None else goal.atom, *problem.constraints]
+
+
+def goal_of(problem: cp.Problem) -> ChanceConstraint | None:
+    """Return the event whose risk is to be least, if the objective is a probability."""
+    expression = problem.objective.expr
+    return expression.goal(problem.objective) if isinstance(expression, Probability) else None
 
 
 def chance_constraints(problem: cp.Problem) -> list[ChanceConstraint]:
@@ -49,4 +57,8 @@ def with_leaves(problem: cp.Problem, leaves: Mapping[int, cp.Expression]) -> cp.
 def mapped(problem: cp.Problem, function: Callable[[Any], Any]) -> cp.Problem:
     """Apply a function to the objective's expression and to each constraint."""
     objective, *constraints = map(function, parts(problem))
+    goal, given = goal_of(problem), problem.objective.expr
+    if goal is not None:
+        is_same = objective.tree is goal.atom.tree
+        objective = given if is_same else given.with_loss(objective.tree, problem.objective)
     return cp.Problem(type(problem.objective)(objective), constraints)

@@ -91,16 +91,24 @@ class RiskReport:
             return Caution("satisfied on the scenarios only")
         return "satisfied"
 
-    def figures(self) -> list[tuple[str, str]]:
+    @property
+    def has_ball(self) -> bool:
+        return not np.array_equal(self.alpha, self.alpha_prime)
+
+    def risks(self) -> list[tuple[str, str]]:
         nominal, worst = number(self.nominal_risk), number(self.worst_case_risk)
         law = self.law
         if law is not None and (law.is_exact or law.holds.all()):
             both = f"{'' if law.is_exact else 'at most '}{{}} by the normal law, {{}} on the draws"
             nominal = both.format(number(law.nominal), nominal)
             worst = both.format(number(law.worst_case), worst)
+        return [("nominal risk", nominal), ("worst-case risk", worst)]
+
+    def _rows(self) -> list[tuple[str, str]]:
+        levels = f"α′ = {number(self.alpha_prime)}", f"α = {number(self.alpha)}"
         rows = [
-            ("nominal risk", f"{nominal} (α′ = {number(self.alpha_prime)})"),
-            ("worst-case risk", f"{worst} (α = {number(self.alpha)})"),
+            (name, f"{risk} ({level})")
+            for (name, risk), level in zip(self.risks(), levels, strict=True)
         ]
         if not self.satisfied and np.ndim(self.nominal_risk):
             table = self.to_frame()
@@ -111,19 +119,18 @@ class RiskReport:
 
     def summary(self) -> list[str]:
         """Return the verdict and the figures as lines of a longer display."""
-        verdict, (nominal, worst, *rest) = self.verdict(), map(" ".join, self.figures())
-        has_ball = not np.array_equal(self.alpha, self.alpha_prime)
-        return [type(verdict)(f"{verdict}: {nominal}"), *[worst] * has_ball, *rest]
+        verdict, (nominal, worst, *rest) = self.verdict(), map(" ".join, self._rows())
+        return [type(verdict)(f"{verdict}: {nominal}"), *[worst] * self.has_ball, *rest]
 
     def _title(self, name: str) -> str:
         verdict = self.verdict()
         return type(verdict)(f"{name}: {verdict}")
 
     def __repr__(self) -> str:
-        return text_card(self._title("RiskReport"), self.figures())
+        return text_card(self._title("RiskReport"), self._rows())
 
     def _repr_html_(self) -> str:
-        return html_card(self._title("Risk report"), self.figures())
+        return html_card(self._title("Risk report"), self._rows())
 
 
 def holding(nominal: Any, alpha_prime: Any, law: LawRisk | None) -> Array:

@@ -7,6 +7,7 @@ import cvxpy as cp
 
 from cvxdcc.engine.compilation import Compilations
 from cvxdcc.engine.limit import Limit
+from cvxdcc.engine.point import Point
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +19,7 @@ class Model:
     limits: list[Limit]
     sense: float = 1.0
     compilations: Compilations = field(default_factory=Compilations)
+    near: Point | None = None  # an earlier solution, to start from
 
     def row_by_row(self, is_split: Callable[[Limit], bool]) -> "Model":
         """Give each row of some chance limits with `each` a limit of its own, in the same order."""

@@ -1,7 +1,12 @@
 """The units of a model's columns, where no solution is at hand to learn them from."""
 
+from collections.abc import Sequence
+
+import numpy as np
+
 from cvxdcc._arguments import Array
 from cvxdcc.data.tables import scattered
+from cvxdcc.engine.limit import Limit
 from cvxdcc.engine.session import Session
 from cvxdcc.engine.units import guess_units
 from cvxdcc.losses.loss import all_pairs
@@ -17,3 +22,11 @@ def typical_units(session: Session) -> Array:
         position, rows = all_pairs(len(chosen), limit.loss.size)
         draft.require_nonneg(-session.rows.of(draft, limit.loss, chosen[position], rows))
     return guess_units(draft.program())[: session.program.width]
+
+
+def typical_spreads(session: Session, limits: Sequence[Limit]) -> list[Array]:
+    """Return how much each row of each limit varies over the scenarios, at a typical point."""
+    units = typical_units(session)
+    point = session.point(units * (1 + np.cos(np.arange(len(units))) / 4), 1e-8 * units)
+    spreads = [1e6 * point.evaluating(limit.loss).tolerance() for limit in limits]
+    return [np.where(spread > 0, spread, 1.0) for spread in spreads]

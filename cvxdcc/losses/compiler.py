@@ -57,7 +57,7 @@ class Compiler:
 
     def _compile(self, node: cp.Expression) -> Form:
         if isinstance(node, RandomParameter):
-            return Form.of_feature(Observed(node.id, node.size))
+            return Form.of_feature(Observed(node.data_id, node.size))
         kind, args = _cvxpy.kind(node), _cvxpy.arguments(node)
         if not random_parameters(node):
             if _is_number(node):

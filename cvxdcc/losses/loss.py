@@ -62,6 +62,11 @@ class Loss:
     def shifted(self, margins: Array) -> "Loss":
         return replace(self, form=Form.total([self.form, Form.constant(margins)]))
 
+    def less(self, slack: Shared) -> "Loss":
+        """Take one scalar off every row."""
+        everywhere = Form.of_source(slack).taken(np.zeros(self.size, dtype=int))
+        return replace(self, form=Form.total([self.form, everywhere.scaled(-1.0)]))
+
     def on(self, scenarios: Scenarios) -> "Loss":
         return replace(self, scenarios=scenarios)
 

@@ -35,7 +35,7 @@ class Pairing:
         """Return each parameter's value in the given scenarios."""
         places = self._places(rows)
         place = {p.id: own for group, own in zip(self._groups, places, strict=True) for p in group}
-        return {p.id: p.scenarios[place[p.id]] for p in self._parameters}
+        return {p.data_id: p.scenarios[place[p.id]] for p in self._parameters}
 
     def index(self, rows: Array | slice) -> pd.Index:
         """Return the labels of the given scenarios, with a level for each independent part."""

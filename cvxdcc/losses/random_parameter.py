@@ -123,6 +123,7 @@ class RandomParameter(cp.Parameter):
             nonneg=nonneg,
             nonpos=not nonneg and self.observations.high <= 0,
         )
+        self.data_id = self.id  # names its table in a loss; a deep copy changes only the id
         self._tripwire = _cvxpy.Tripwire(str(self), stray)
 
     def parameters(self) -> list[cp.Parameter]:

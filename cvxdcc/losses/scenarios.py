@@ -49,7 +49,7 @@ class Batch:
 
 @dataclass(frozen=True, eq=False)
 class Scenarios:
-    """Paired rows, by parameter id. Every weight is positive; `rows` says which rows those are."""
+    """Paired rows, by each parameter's `data_id`. All weights are positive: those of `rows`."""
 
     tables: dict[int, Array]
     weights: Array

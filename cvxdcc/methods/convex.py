@@ -22,10 +22,8 @@ Surrogate: TypeAlias = Sequence[Limit] | Sequence[cp.Constraint]
 Restriction: TypeAlias = Callable[[Limit], Surrogate]
 
 
-def solve_restricted(
-    model: Model, solvers: Solvers, restrict: Restriction, last: Point | None = None
-) -> Outcome:
-    """Solve the model with `restrict` applied to its chance limits, starting near `last`."""
+def solve_restricted(model: Model, solvers: Solvers, restrict: Restriction) -> Outcome:
+    """Solve the model with `restrict` applied to its chance limits."""
 
     def attempt(margins: Sequence[Array | None], last: Point | None) -> Outcome:
         raised = map(Limit.with_margins, model.limits, margins)
@@ -39,7 +37,7 @@ def solve_restricted(
             outcome.prices = _prices(outcome, model.limits, surrogates)
         return outcome
 
-    outcome = attempt([None] * len(model.limits), last)
+    outcome = attempt([None] * len(model.limits), model.near)
     outcome.retry = partial(attempt, last=outcome.point)
     return outcome
 

@@ -3,18 +3,21 @@
 import difflib
 import inspect
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
 
 from cvxdcc._display import listing
+from cvxdcc.engine.checking import checked
 from cvxdcc.engine.limit import Limit
+from cvxdcc.engine.model import Model
 from cvxdcc.engine.program import Draft
 from cvxdcc.engine.session import Outcome, Session
+from cvxdcc.engine.solvers.choice import Solvers
 from cvxdcc.errors import InputError
 from cvxdcc.methods import bernstein, bonferroni, cvar, gaussian, scenario
-from cvxdcc.methods.convex import Restriction
+from cvxdcc.methods.convex import Restriction, solve_restricted
 from cvxdcc.methods.mip import search as mip
 from cvxdcc.methods.refine import search as refine
 
@@ -34,6 +37,24 @@ class Method:
     advice: str = ""  # one line on how its answer may fall short of the optimum
     assumes_normal: bool = False
     splits: Callable[[Limit], bool] = lambda limit: False  # the limits that it takes row by row
+
+    def run(
+        self, model: Model, solvers: Solvers, options: dict[str, Any], exempt: Limit | None = None
+    ) -> Outcome:
+        """Solve a model, and check the answer on the data. `exempt` need not be normal."""
+        model = model.row_by_row(self.splits)
+        if self.search is not None:
+            outcome = self.search(model.for_search(), solvers, **options)
+        else:
+            restrict = self.shortcut or self.restrict
+            assert restrict is not None
+            outcome = solve_restricted(model, solvers, restrict)
+        if self.assumes_normal:
+            outcome = gaussian.checked(outcome, [x for x in model.limits if x is not exempt])
+        else:
+            outcome = checked(outcome, model.limits)
+        # Any other method's bound was on a surrogate.
+        return outcome if self.formulate else replace(outcome, bound=None)
 
     def advice_on(self, limits: Sequence[Limit]) -> str:
         """Say how the answer may fall short of the optimum under these limits, if it may."""

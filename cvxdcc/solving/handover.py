@@ -38,6 +38,8 @@ def hand_over(outcome: Outcome, reading: Reading, limits: list[Limit]) -> list[R
     risks = np.concatenate([[], *(_known_risks(limit, point) for limit in limits)])
     leaves, reports = reading.leaves, []
     values = dict(zip((leaf.id for leaf in leaves), _cvxpy.present_values(leaves), strict=True))
+    if reading.goal is not None and reading.goal_limit is not None:
+        reading.goal.atom.settle(point.tolerance(reading.goal_limit.loss), values)
     for constraint in problem.constraints:
         if not isinstance(constraint, ChanceConstraint):
             solved = reading.plain[constraint.id]

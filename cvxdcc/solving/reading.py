@@ -1,17 +1,20 @@
 """Reading a user's problem once, into the `Model` that the methods work on."""
 
+import math
 from dataclasses import replace
 from functools import cached_property
 from operator import itemgetter
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
 from cvxdcc import _cvxpy
 from cvxdcc._display import one_line
 from cvxdcc.atoms.chance_constraint import ChanceConstraint
 from cvxdcc.atoms.measures import Expectation, RiskAtom, TailAtom, own_variables, risk_atoms
-from cvxdcc.atoms.rebuild import parts
+from cvxdcc.atoms.probability import misplaced
+from cvxdcc.atoms.rebuild import goal_of, parts
 from cvxdcc.engine.compilation import Compilations
 from cvxdcc.engine.limit import Limit
 from cvxdcc.engine.model import Model
@@ -40,7 +43,10 @@ def check_problem(
     pieces = parts(problem)
     for parameter in random_parameters(problem):
         raise stray(parameter)
-    for parameter in problem.parameters() if needs_values else ():
+    markers = [p for p in problem.parameters() if isinstance(p, _cvxpy.Tripwire)]
+    if len(markers) > (goal_of(problem) is not None):  # each probability brings one
+        raise misplaced("prob(...)")
+    for parameter in ordinary_parameters(problem) if needs_values else ():
         if not isinstance(parameter, cp.CallbackParam) and parameter.value is None:
             raise NoValueError(f"The parameter {parameter} has no value. Set its .value first.")
     if not problem.is_dcp():
@@ -77,19 +83,25 @@ class Reading:
         self._done: dict[int, Any] = {}
         self._fixed: list[cp.Parameter] = []  # whose values went into a loss
         self.plain: dict[int, cp.Constraint] = {}  # by id, as they are solved
-        objective, positions = self._plain(problem.objective.expr), {}
+        self.goal, positions = goal_of(problem), {}
+        objective = self._plain(problem.objective.expr) if self.goal is None else cp.Constant(0.0)
+        # Its level is for the search to set.
+        goals = (
+            [] if self.goal is None else [self._limit(self.goal.atom, self._loss(self.goal.atom))]
+        )
+        self.goal_limit = replace(goals[0], level=Level(1.0)) if goals else None
         for constraint in problem.constraints:
             if not isinstance(constraint, ChanceConstraint):
                 self.plain[constraint.id] = self._plain(constraint)
             elif constraint.id not in positions:
-                self._add_limit(constraint.atom, self._loss(constraint.atom))
+                self._limits.append(self._limit(constraint.atom, self._loss(constraint.atom)))
                 positions[constraint.id] = len(self._limits) - 1
         limits, places = (self._limits, []) if self._live else gathered(self._limits)
         self.places = {key: places[i] for key, i in positions.items()} if places else {}
         self.variables = variables = own_variables(*parts(problem))
         self.leaves = [*variables, *problem.parameters()]
         constraints = list(self.plain.values())
-        sources = [s.node for limit in limits for s in limit.loss.form.shared()]
+        sources = [s.node for limit in [*limits, *goals] for s in limit.loss.form.shared()]
         constraints += _mentions(variables, [objective, *constraints, *sources])
         cost = objective if self.sense > 0 else -objective
         self._model = Model(cost, constraints, limits, self.sense, compilations or Compilations())
@@ -101,6 +113,13 @@ class Reading:
     @property
     def is_current(self) -> bool:
         return _cvxpy.have_values(self._fixed, self._values)
+
+    def as_objective(self, cost: float) -> float:
+        """Put a cost in the user's terms. That of a goal is its nominal risk."""
+        if self.goal is None or not math.isfinite(cost):
+            return self.sense * cost
+        worst = float(self.goal.worst_case(np.clip(cost, 0, 1)))
+        return worst if self.sense > 0 else round(1 - worst, 15)
 
     def decision(self) -> Decision:
         """Return the variables' present values."""
@@ -132,7 +151,7 @@ class Reading:
             return _cvxpy.signed_like(cp.reshape(mean, node.shape, order="C"), node)
         if isinstance(node, TailAtom):
             bound = cp.Variable(node.shape, name=node.name(), nonneg=bool(node.is_nonneg()))
-            self._add_limit(node, self._loss(node, less=bound))
+            self._limits.append(self._limit(node, self._loss(node, less=bound)))
             return bound
         return None
 
@@ -146,10 +165,10 @@ class Reading:
             tree = tree - less
         return atom.loss if tree is atom.tree else Loss.of(tree)
 
-    def _add_limit(self, atom: TailAtom, loss: Loss) -> None:
+    def _limit(self, atom: TailAtom, loss: Loss) -> Limit:
         each = not atom.joint or loss.size == 1
         level = atom.risk.perturbed if each else atom.risk.perturbed.map(itemgetter(0))
-        self._limits.append(Limit(loss, level, chance=atom.quantile, each=each))
+        return Limit(loss, level, chance=atom.quantile, each=each)
 
 
 def _has_labels(parameter: RandomParameter) -> bool:

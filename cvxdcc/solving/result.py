@@ -21,7 +21,8 @@ class Result:
         In CVXPY's words. "optimal", "infeasible" and "unbounded" are verified for the method's
         program. What could not be verified ends in "_inaccurate".
     value : float or None
-        The objective at the decision; infinite or None without one.
+        The objective at the decision; infinite or None without one. For a probability, it is that
+        of the decision on the scenarios, in the worst case over the ball.
     bound : float or None
         A proven bound on the exact optimum, from ``method="mip"``.
     method : str
@@ -45,10 +46,12 @@ class Result:
     note: str = ""
     decision: Decision = field(default_factory=Decision, kw_only=True)
     advice: str = field(default="", kw_only=True)  # what the method's answer falls short of
+    goal: RiskReport | None = field(default=None, kw_only=True)  # of a probability as objective
 
     def _rows(self) -> list[tuple[str, str]]:
         figures = {"value": self.value, "bound": self.bound}
         rows = [(name, f"{value:.8g}") for name, value in figures.items() if value is not None]
+        rows += [] if self.goal is None else self.goal.risks()[: 1 + self.goal.has_ball]
         rows += self.decision.rows()
         # Those that fail come first, so that none is hidden among the many.
         reports = list(zip(self.names, self.reports, strict=False))

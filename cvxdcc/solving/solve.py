@@ -4,28 +4,27 @@ import math
 import time
 from dataclasses import replace
 from functools import partial
-from operator import mul
 from typing import Any, NoReturn
 
 import cvxpy as cp
+import numpy as np
 
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import positive_number
 from cvxdcc._watch import Watch
 from cvxdcc.atoms.rebuild import chance_constraints
 from cvxdcc.atoms.report import RiskReport
-from cvxdcc.engine.checking import checked, unsafe
+from cvxdcc.engine.checking import unsafe
 from cvxdcc.engine.model import Model
 from cvxdcc.engine.session import Outcome
 from cvxdcc.engine.solvers.choice import Solvers
 from cvxdcc.engine.solvers.messages import INFEASIBLE, UNBOUNDED
 from cvxdcc.errors import InputError, LabelError, warn
-from cvxdcc.methods import gaussian
-from cvxdcc.methods.convex import solve_restricted
 from cvxdcc.methods.registry import METHODS, Method, method_named
+from cvxdcc.methods.safest import check_method, safest
 from cvxdcc.solving.handover import hand_over, objective_value, runaways
 from cvxdcc.solving.memory import Memory
-from cvxdcc.solving.reading import Reading, check_problem, sense
+from cvxdcc.solving.reading import Reading, check_problem
 from cvxdcc.solving.result import Result
 
 
@@ -103,20 +102,24 @@ def solve_silently(
     _check_options(method, options)
     seconds = math.inf if time_limit is None else positive_number(time_limit, "time_limit")
     check_problem(problem)
-    watch.begin(method, partial(mul, sense(problem)) if chosen.search else None)
+    watch.begin(method)
     solvers = Solvers(solver, options, start + seconds, verbose, watch=watch)
     memory = memory or Memory.of(problem)
     reading = memory.reading(problem)
+    goals = [] if reading.goal_limit is None else [reading.goal_limit]
+    if goals:
+        check_method(method)
+    watch.begin(method, reading.as_objective if chosen.search else None)
     with _cvxpy.restoring(problem.variables(), problem.constraints, always=False):
         model = reading.model()
-        outcome = _run(chosen, model, solvers, own, memory)
+        outcome = _run(chosen, reading, model, solvers, own, memory)
         if watch.is_interrupted:
             outcome = _interrupted(outcome)
         if outcome.status == cp.UNBOUNDED:
             outcome = replace(outcome, note=runaways(outcome, problem))
         result = _result(reading, outcome, hand_over(outcome, reading, model.limits), method)
     _cvxpy.publish(problem, result.status, result.value, outcome.stats)
-    advice = chosen.advice_on(model.limits) if outcome.found else ""
+    advice = chosen.advice_on([*model.limits, *goals]) if outcome.found else ""
     advice = advice and f"{method!r} {advice}"
     return replace(result, seconds=time.perf_counter() - start, advice=advice)
 
@@ -145,19 +148,20 @@ def _check_options(method: str, options: dict[str, Any]) -> None:
 
 
 def _run(
-    method: Method, model: Model, solvers: Solvers, own: dict[str, Any], memory: Memory
+    method: Method,
+    reading: Reading,
+    model: Model,
+    solvers: Solvers,
+    own: dict[str, Any],
+    memory: Memory,
 ) -> Outcome:
-    model = model.row_by_row(method.splits)
-    if method.search is not None:
-        outcome = method.search(model.for_search(), solvers, **own)
-    else:
-        restrict = method.shortcut or method.restrict
-        assert restrict is not None
-        outcome = solve_restricted(model, solvers, restrict, memory.point)
-        memory.point = outcome.point
-    outcome = (gaussian.checked if method.assumes_normal else checked)(outcome, model.limits)
-    # Any other method's bound was on a surrogate.
-    return outcome if method.formulate else replace(outcome, bound=None)
+    if reading.goal_limit is not None:
+        return safest(method, model, reading.goal_limit, solvers, own)
+    if method.search is not None:  # its answer must not depend on earlier solves
+        return method.run(model, solvers, own)
+    outcome = method.run(replace(model, near=memory.point), solvers, own)
+    memory.point = outcome.point
+    return outcome
 
 
 def _result(reading: Reading, outcome: Outcome, reports: list[RiskReport], method: str) -> Result:
@@ -167,14 +171,26 @@ def _result(reading: Reading, outcome: Outcome, reports: list[RiskReport], metho
     if outcome.status == cp.OPTIMAL and fails and not exempt:
         outcome = unsafe(outcome, f"The solver's answer violates {fails[0]}. Try another solver.")
     note, value = outcome.note, None
-    if outcome.found:
+    goal = reading.goal.report() if reading.goal is not None and outcome.found else None
+    if goal is not None:
+        value = reading.as_objective(np.max(goal.nominal_risk))
+    elif outcome.found:
         value = objective_value(outcome, reading)
     elif outcome.status in (*INFEASIBLE, *UNBOUNDED):
         value = reading.sense * (math.inf if outcome.status in INFEASIBLE else -math.inf)
     if outcome.status in INFEASIBLE:
         note = f"{note} dcc.diagnose(problem) looks for the cause.".strip()
-    bound = None if outcome.bound is None else reading.sense * outcome.bound
+    bound = None if outcome.bound is None else reading.as_objective(outcome.bound)
     names, decision = list(map(str, constraints)), reading.decision()
     return Result(
-        outcome.status, value, bound, method, 0.0, reports, names, note, decision=decision
+        outcome.status,
+        value,
+        bound,
+        method,
+        0.0,
+        reports,
+        names,
+        note,
+        decision=decision,
+        goal=goal,
     )

@@ -10,6 +10,7 @@ from cvxdcc import _cvxpy
 from cvxdcc._display import listing
 from cvxdcc._watch import Watch
 from cvxdcc.atoms.hinge import Hinge
+from cvxdcc.atoms.rebuild import goal_of
 from cvxdcc.engine.compilation import Compilations, tied
 from cvxdcc.engine.cones import Cones
 from cvxdcc.engine.limit import Limit
@@ -68,6 +69,11 @@ def transform(problem: cp.Problem, method: str = "cvar", **options: Any) -> cp.P
         )
     live = chosen.formulate is None
     check_problem(problem, needs_values=not live, quasiconvex=live)
+    if goal_of(problem) is not None:
+        raise InputError(
+            f"Optimising {problem.objective.expr} takes a sequence of problems, not one. "
+            f"Use dcc.solve(problem, method={method!r})."
+        )
     model = Reading(problem, None if live else Compilations()).model().row_by_row(chosen.splits)
     cost, constraints = model.cost, model.constraints
     if chosen.formulate is not None:

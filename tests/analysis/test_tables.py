@@ -12,7 +12,7 @@ def test_compare(capsys):
     problem, x, xi = newsvendor()
     x.value = 3.0
     table = dcc.compare(problem, data={xi: HUNDRED + 10})
-    assert list(table) == ["status", "objective", "gap", *RISKS, "test_risk"]
+    assert list(table) == ["status", "objective", "gap", *RISKS, "test_risk", "test_objective"]
     assert list(table.index) == ["cvar", "refine", "mip"]
     expected = [[98, 3 / 95, 0.02, 0.12], [95, 0, 0.05, 0.15], [95, 0, 0.05, 0.15]]
     assert table[["objective", "gap", "nominal_risk", "test_risk"]].to_numpy() == pytest.approx(
@@ -62,3 +62,31 @@ def test_sweep_over_a_radius_and_after_an_error():
     assert (radius.value, x.value) == (None, None)
     with pytest.raises(dcc.DccError, match="'radius'"):
         dcc.sweep(problem, cp.Parameter(), [1])
+
+
+def test_the_test_objective_takes_the_new_data_for_the_truth():
+    rng = np.random.default_rng(0)
+    old, new = rng.gamma(9, 3, 80), rng.gamma(9, 4, 400)
+    demand, x = dcc.RandomParameter(old, ambiguity=dcc.KL(0.01)), cp.Variable()
+    coin = dcc.RandomParameter(dcc.Discrete([0, 10], [0.75, 0.25]))
+    spread = dcc.expectation(cp.abs(demand - dcc.expectation(demand)))
+    short = dcc.expectation(cp.pos(demand - x)) + dcc.cvar(demand - x, 0.1) / 8
+    rest = dcc.value_at_risk(demand, 0.2) + spread + dcc.expectation(coin)
+    problem = cp.Problem(cp.Maximize(-x - 4 * short - rest))
+    tested = dcc.compare(problem, "cvar", data={demand: new})["test_objective"].item()
+    stock, ranked = dcc.solve(problem).decision[x], np.sort(new)
+    short = np.maximum(new - stock, 0).mean() + (ranked[-40:].mean() - stock) / 8
+    rest = ranked[-81] + np.abs(new - new.mean()).mean() + 2.5
+    assert tested == pytest.approx(-stock - 4 * short - rest)
+
+
+def test_the_test_objective_is_missing_where_the_data_or_the_plan_are():
+    problem, x, xi = newsvendor(upper=cp.Parameter(name="most", value=200))
+    (most,), new = problem.parameters(), np.linspace(0, 90, 77)
+    table = dcc.sweep(problem, most, [50, 200], data={xi: new})
+    assert table["test_objective"].tolist() == pytest.approx([np.nan, 98], nan_ok=True)
+    price = dcc.RandomParameter([1.0, 3.0])
+    priced = cp.Problem(cp.Minimize(dcc.expectation(price * x)), problem.constraints)
+    assert np.isnan(dcc.compare(priced, "cvar", data={xi: new})["test_objective"].item())
+    table = dcc.compare(priced, "cvar", data={xi: new, price: [5.0]})
+    assert table["test_objective"].item() == pytest.approx(5 * 98)

@@ -1,3 +1,5 @@
+import copy
+
 import cvxpy as cp
 import numpy as np
 import pandas as pd
@@ -96,3 +98,9 @@ def test_new_rows_and_tables_in_a_list_go_by_name():
     found = dcc.validate(cp.Problem(cp.Minimize(0), [limit]), {xi: [table.iloc[::-1, ::-1]] * 5})
     assert found.violations.tolist() == [0, 0, 5, 0]
     assert found.index[2].endswith("[fat, oats]")
+
+
+def test_a_deep_copy_takes_new_data_for_its_own_parameter():
+    problem, x, xi = copy.deepcopy(newsvendor())
+    x.value = 90.0
+    assert dcc.validate(problem, {xi: np.linspace(0.25, 99.75, 200)})["risk"].item() == 0.1

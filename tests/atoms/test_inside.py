@@ -152,3 +152,16 @@ def test_no_closed_form_is_claimed_where_there_is_none():
 def test_a_certain_row_fails_always_or_never():
     xi = dcc.RandomParameter(stats.norm([1.0, 2.0, 3.0], 0), draws=20, rng=0)
     assert (dcc.prob(xi <= 2, each=True) >= 0.9).report().exact_risk.tolist() == [0, 0, 1]
+
+
+def test_a_probability_has_a_value():
+    demand, stock = dcc.RandomParameter(DAYS, ambiguity=dcc.KL(0.1)), cp.Variable(3)
+    together, alone = dcc.prob(demand <= stock), dcc.prob(demand <= stock, each=True)
+    assert together.value is None
+    for stock.value in (np.array([20.0, 50.0, 30.0]), DAYS.iloc[0].to_numpy()):
+        assert together.value == (stock.value >= DAYS).all(axis=1).mean()
+        assert alone.value.tolist() == (stock.value >= DAYS).mean().tolist()
+    far = dcc.prob(cp.norm(demand - stock) >= 15)  # not convex, which a value does not need
+    assert far.value == (np.linalg.norm(DAYS - stock.value, axis=1) >= 15).mean()
+    table = dcc.RandomParameter([1, 2, 3], weights=[5, 3, 2])
+    assert dcc.prob(table >= 2).value == pytest.approx(0.5)

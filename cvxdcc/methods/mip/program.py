@@ -12,7 +12,7 @@ from cvxdcc._arguments import Array
 from cvxdcc.data import tail
 from cvxdcc.engine.affine import Affine
 from cvxdcc.engine.model import Model
-from cvxdcc.engine.program import Draft
+from cvxdcc.engine.program import Draft, Program
 from cvxdcc.engine.rounds.relaxations import write_whole
 from cvxdcc.engine.sampling import typical_units
 from cvxdcc.engine.scaling import Scaling
@@ -45,9 +45,21 @@ class ExactProgram:
     """Writes the program. `is_proven` is False if a given big-M may cut off the optimum."""
 
     def __init__(
-        self, model: Model, solvers: Solvers, big_m: float | None, session: Session | None = None
+        self,
+        model: Model,
+        solvers: Solvers,
+        big_m: float | None,
+        session: Session | None = None,
+        *,
+        has_goal: bool = False,
     ) -> None:
-        self.rows = {i: Rows(limit) for i, limit in enumerate(model.limits) if limit.chance}
+        """With `has_goal`, the cost is the weight that the model's last limit gives up."""
+        self.goal = model.limits[-1] if has_goal else None
+        self.rows = {
+            i: Rows(limit, is_goal=limit is self.goal)
+            for i, limit in enumerate(model.limits)
+            if limit.chance
+        }
         kept = sum(rows.kept for rows in self.rows.values())
         if kept > MOST_KEPT:
             raise TooLargeError(
@@ -123,6 +135,12 @@ class ExactProgram:
                 ladders = [ladder.tamed() if tame else ladder for ladder in self._ladders[i]]
                 self._switch(draft, i, ladders, self._constants.get(i, np.empty((rows.count, 0))))
         return draft
+
+    def program(self, draft: Draft) -> Program:
+        switches = self.switches.get(len(self.session.limits) - 1)
+        if self.goal is None or switches is None:
+            return draft.program()
+        return draft.program(cost=self.goal.loss.scenarios.weights[switches.scenarios] @ switches.z)
 
     def _certain_part(self) -> Draft:
         """Write what holds whichever scenarios are given up."""

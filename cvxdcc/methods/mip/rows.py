@@ -36,7 +36,9 @@ class Ladder:
 class Rows:
     """A chance limit, split into rows y(x) + h(ξ) ≤ 0 (`rhs`) and all others (`general`)."""
 
-    def __init__(self, limit: Limit) -> None:
+    def __init__(self, limit: Limit, *, is_goal: bool = False) -> None:
+        """The risk of a goal is to be minimised, so its binaries are always needed."""
+        self._is_goal = is_goal
         self.level, self.weights = limit.level.read(), limit.loss.scenarios.weights
         self.count = limit.loss.count
         loss = replace(limit.loss, form=_without_maxima(limit.loss.form))
@@ -51,7 +53,7 @@ class Rows:
     @property
     def is_quantile(self) -> bool:
         """Whether the limit needs no binaries, being a bound at a quantile."""
-        return self.rhs.size == 1 and self.general.size == 0
+        return self.rhs.size == 1 and self.general.size == 0 and not self._is_goal
 
     @property
     def kept(self) -> int:

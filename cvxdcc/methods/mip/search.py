@@ -10,6 +10,7 @@ from cvxdcc._arguments import Array, positive_number
 from cvxdcc.data import tail
 from cvxdcc.engine.affine import Affine
 from cvxdcc.engine.integer import AGREEMENT
+from cvxdcc.engine.limit import Limit
 from cvxdcc.engine.model import Model
 from cvxdcc.engine.point import Point
 from cvxdcc.engine.program import Draft
@@ -24,7 +25,7 @@ from cvxdcc.methods.mip.region import OutOfTime
 from cvxdcc.methods.refine.search import refined
 
 _MOST_CUTS = 30
-_SWAPS = 40
+SWAPS = 40
 _SETTING_UP = 8  # scaling and loading a program, which nothing interrupts, over writing it
 
 
@@ -47,8 +48,30 @@ def search(model: Model, solvers: Solvers, *, big_m: float | None = None) -> Out
     start = _first_decision(exact, model)
     if start.status == cp.UNBOUNDED:
         return start
+    outcome = _solved(exact, start, start)
+    is_split = len(exact.session.limits) > len(model.limits)  # so margins would not match
+    return replace(outcome, retry=None) if is_split else outcome
+
+
+def least_risk(
+    model: Model, solvers: Solvers, start: Outcome, *, big_m: float | None = None
+) -> Outcome:
+    """Return the plan with the least risk in the model's last limit, or else the riskier start."""
+    exact = _exact_program(model, solvers, big_m, has_goal=True)
+    return _solved(exact, start, Outcome(cp.USER_LIMIT))
+
+
+def valued_by_risk(outcome: Outcome, goal: Limit) -> Outcome:
+    if outcome.point is None:
+        return outcome
+    loss = outcome.point.evaluating(goal.loss)
+    risk = loss.scenarios.weight_of(loss.violated(outcome.point.tolerance(goal.loss))).item()
+    return replace(outcome, value=risk, size=risk)
+
+
+def _solved(exact: ExactProgram, start: Outcome, to_cut_with: Outcome) -> Outcome:
     try:
-        exact.derive_constants(start)
+        exact.derive_constants(to_cut_with)
         outcome = _branch(exact, start)
     except OutOfTime:
         outcome = replace(start, status=cp.USER_LIMIT)
@@ -56,13 +79,14 @@ def search(model: Model, solvers: Solvers, *, big_m: float | None = None) -> Out
         note = outcome.note or "The result rests on big_m=, which could not be proven large enough."
         status = cp.INFEASIBLE_INACCURATE if outcome.status == cp.INFEASIBLE else outcome.status
         outcome = replace(outcome, status=status, bound=None, note=note)
-    is_split = len(exact.session.limits) > len(model.limits)  # so margins would not match
-    return _without_duals(replace(outcome, retry=None) if is_split else outcome)
+    return _without_duals(outcome)
 
 
-def _exact_program(model: Model, solvers: Solvers, big_m: float | None) -> ExactProgram:
+def _exact_program(
+    model: Model, solvers: Solvers, big_m: float | None, *, has_goal: bool = False
+) -> ExactProgram:
     big_m = None if big_m is None else positive_number(big_m, "big_m")
-    return ExactProgram(model.row_by_row(lambda limit: True), solvers, big_m)
+    return ExactProgram(model.row_by_row(lambda limit: True), solvers, big_m, has_goal=has_goal)
 
 
 def _first_decision(exact: ExactProgram, model: Model) -> Outcome:
@@ -70,7 +94,7 @@ def _first_decision(exact: ExactProgram, model: Model) -> Outcome:
     session = replace(exact.session, model=model)
     if not exact.needs_constants and session.solvers.deadline == math.inf:
         return Outcome(cp.USER_LIMIT)
-    swaps = _SWAPS if exact.needs_constants and not session.program.is_integer else 0
+    swaps = SWAPS if exact.needs_constants and not session.program.is_integer else 0
     start = refined(session.by_default_solver(), swaps)
     is_usable = start.status == cp.UNBOUNDED or (start.point and _is_safe(session, start.point))
     return replace(start, note="", bound=None) if is_usable else Outcome(cp.USER_LIMIT)
@@ -91,7 +115,7 @@ def _branch(exact: ExactProgram, best: Outcome) -> Outcome:
         deadline = time.perf_counter() + left - min(0.05 * left, 2.0)  # leaves time for the check
         tells = session.solvers.tells and not is_tame  # a relaxation's best is no plan
         solvers = replace(session.solvers, exact=True, deadline=deadline, tells=tells)
-        program = draft.program()
+        program = exact.program(draft)
         cutoff = best.value + 1e-6 * best.size if best.found else None
         raw = replace(session, solvers=solvers).solve(program, cutoff=cutoff)
         if raw.status == cp.INFEASIBLE and best.found:  # nothing is cheaper
@@ -104,6 +128,7 @@ def _branch(exact: ExactProgram, best: Outcome) -> Outcome:
         cuts: list[Affine] = []
         if raw.point is not None:
             checked, cuts = _verified(exact, raw, raw.point)
+            checked = checked if exact.goal is None else valued_by_risk(checked, exact.goal)
             if checked.found and checked.value <= best.value:
                 best = replace(checked, stats=raw.stats)
         bound = None if bound is None else min(bound, best.value)

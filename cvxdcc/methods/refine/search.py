@@ -4,18 +4,17 @@ import math
 from dataclasses import replace
 
 import cvxpy as cp
-import numpy as np
 
 from cvxdcc._arguments import whole_number
 from cvxdcc.engine.limit import Limit
 from cvxdcc.engine.loss_rows import LossRows
 from cvxdcc.engine.model import Model
 from cvxdcc.engine.rounds.tail_cuts import TailCuts
-from cvxdcc.engine.sampling import typical_units
+from cvxdcc.engine.sampling import typical_spreads
 from cvxdcc.engine.session import Outcome, Session
 from cvxdcc.engine.solvers.choice import Solvers
 from cvxdcc.engine.solvers.messages import UNBOUNDED
-from cvxdcc.losses.form import Form, Shared
+from cvxdcc.losses.form import Shared
 from cvxdcc.methods.convex import solve_cvar
 from cvxdcc.methods.giving_up import solve_without
 from cvxdcc.methods.refine.lattice import Lattice
@@ -55,6 +54,9 @@ def refined(session: Session, swaps: int | None) -> Outcome:
     session.solvers.tell(bound=bound)
     if first.found and bound > -math.inf:
         walk.good_enough = bound + _CLOSE_ENOUGH * (first.value - bound)
+    near = session.model.near and session.adopted(session.model.near)
+    if near is not None:
+        walk.try_near(near)
     if not walk.is_done:
         _walk(session, limits, walk, first, swaps)
     if start.point is not None and (walk.best is None or start.value < walk.best.cost):
@@ -94,15 +96,10 @@ def _walk(
 
 def _in_like_units(session: Session) -> list[Limit]:
     """Divide each row by its spread at a typical point, so that no unit steers the search."""
-    units = typical_units(session)
-    point = session.point(units * (1 + np.cos(np.arange(len(units))) / 4), 1e-8 * units)
-    limits = []
-    for limit in session.limits:
-        if limit.chance:
-            size = 1e6 * point.evaluating(limit.loss).tolerance()
-            limit = replace(limit, loss=limit.loss.scaled(1 / np.where(size > 0, size, 1.0)))
-        limits.append(limit)
-    return limits
+    spreads = iter(typical_spreads(session, [limit for limit in session.limits if limit.chance]))
+    return [
+        replace(x, loss=x.loss.scaled(1 / next(spreads))) if x.chance else x for x in session.limits
+    ]
 
 
 def _find_any(session: Session, limits: list[Limit], walk: Walk) -> None:
@@ -147,10 +144,5 @@ def _slack_walk(
         program=draft.program(cost=slack),
         rows=rows,
     )
-    return Walk(helper, [_less(x, source) if x.chance else x for x in limits], good_enough=1e-8)
-
-
-def _less(limit: Limit, slack: Shared) -> Limit:
-    loss = limit.loss
-    everywhere = Form.of_source(slack).taken(np.zeros(loss.size, dtype=int))
-    return replace(limit, loss=replace(loss, form=Form.total([loss.form, everywhere.scaled(-1.0)])))
+    eased = [replace(x, loss=x.loss.less(source)) if x.chance else x for x in limits]
+    return Walk(helper, eased, good_enough=1e-8)
