@@ -61,10 +61,10 @@ class Matrices:
 
 
 def to_matrices(problem: cp.Problem) -> Matrices:
-    for parameter in problem.parameters():
+    for leaf in (*problem.variables(), *problem.parameters()):
         # A deep copy keeps this under the original's id, on which CVXPY aborts the interpreter.
-        for name in [name for name in vars(parameter) if name.endswith("canonical_form")]:
-            delattr(parameter, name)
+        for name in [name for name in vars(leaf) if name.endswith("canonical_form")]:
+            delattr(leaf, name)
     atoms = {atom.__name__ for atom in problem.atoms()}
     powers = {"Power", "Pnorm", "GeoMean"}
     needs_powers = atoms & powers or any("Pow" in type(c).__name__ for c in problem.constraints)
