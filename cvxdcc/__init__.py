@@ -27,6 +27,7 @@ from cvxdcc.data.discrete import Discrete
 from cvxdcc.data.histogram import Histogram
 from cvxdcc.data.kernel import KernelDensity
 from cvxdcc.errors import DccError, DccWarning
+from cvxdcc.explaining.explain import explain
 from cvxdcc.losses.random_parameter import RandomParameter
 from cvxdcc.solving.result import Result
 from cvxdcc.solving.solve import solve
@@ -57,6 +58,7 @@ __all__ = [
     "cvar",
     "diagnose",
     "expectation",
+    "explain",
     "histogram_radius",
     "prob",
     "samples_needed",

@@ -68,6 +68,11 @@ def is_indexing(node: cp.Expression) -> bool:
     return kind(node) == "select" and hasattr(node, "key")
 
 
+def index_key(node: cp.Expression) -> Any:
+    """Return an index as it was written."""
+    return getattr(node, "_orig_key", node.key)
+
+
 def is_homogeneous(node: cp.Expression) -> bool:
     """Tell whether scaling all arguments by s > 0 scales the atom by s."""
     return kind(node) in _HOMOGENEOUS or (kind(node) == "linear" and len(node.args) == 1)

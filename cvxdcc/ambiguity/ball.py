@@ -24,7 +24,7 @@ class Ball(ABC):
     A subclass gives `_terms` and `curvature`, and may replace the two searches by closed forms.
     """
 
-    _formula = "φ(t)"
+    formula = "φ(t)"
     curvature = 1.0  # φ″(1)
     kink = 0.0  # half the jump of φ′ at 1
 
@@ -179,7 +179,7 @@ class Ball(ABC):
         return f"{type(self).__name__}({self._radius_text()}{self._options_text()})"
 
     def _repr_html_(self) -> str:
-        rows = [("ball", f"E₀[φ(dP/dP₀)] ≤ {self._radius_text()}"), ("φ(t)", self._formula)]
+        rows = [("ball", f"E₀[φ(dP/dP₀)] ≤ {self._radius_text()}"), ("φ(t)", self.formula)]
         return html_card(repr(self), rows)
 
 

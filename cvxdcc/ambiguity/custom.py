@@ -31,7 +31,7 @@ class PhiDivergence(Ball):
     0.062911
     """
 
-    _formula = "your own"
+    formula = "your own"
 
     def __init__(self, radius: float | cp.Expression, *, phi: Callable[[Any], Any]) -> None:
         super().__init__(radius)

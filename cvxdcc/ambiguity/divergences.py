@@ -27,7 +27,7 @@ class KL(Ball):
     0.062911
     """
 
-    _formula = "t log t − t + 1"
+    formula = "t log t − t + 1"
 
     def _terms(self, p: Array, q: Array, excess: Array) -> Array:
         return _power_terms(p, q, excess, 1.0)
@@ -42,7 +42,7 @@ class ChiSquared(Ball):
         The largest divergence from the nominal distribution.
     """
 
-    _formula = "(t − 1)²"
+    formula = "(t − 1)²"
     curvature = 2.0
 
     def _terms(self, p: Array, q: Array, excess: Array) -> Array:
@@ -67,7 +67,7 @@ class Variation(Ball):
         variation distance.
     """
 
-    _formula = "|t − 1|"
+    formula = "|t − 1|"
     curvature = 0.0
     kink = 1.0
 
@@ -90,7 +90,7 @@ class Burg(Ball):
         The largest divergence from the nominal distribution.
     """
 
-    _formula = "−log t + t − 1"
+    formula = "−log t + t − 1"
 
     def _terms(self, p: Array, q: Array, excess: Array) -> Array:
         return _power_terms(p, q, excess, 0.0)
@@ -105,7 +105,7 @@ class Hellinger(Ball):
         The largest divergence from the nominal distribution.
     """
 
-    _formula = "(√t − 1)²"
+    formula = "(√t − 1)²"
     curvature = 0.5
 
     def _terms(self, p: Array, q: Array, excess: Array) -> Array:
@@ -121,7 +121,7 @@ class NeymanChiSquared(Ball):
         The largest divergence from the nominal distribution.
     """
 
-    _formula = "(t − 1)²/t"
+    formula = "(t − 1)²/t"
     curvature = 2.0
 
     def _terms(self, p: Array, q: Array, excess: Array) -> Array:
@@ -137,7 +137,7 @@ class JDivergence(Ball):
         The largest divergence from the nominal distribution.
     """
 
-    _formula = "(t − 1) log t"
+    formula = "(t − 1) log t"
     curvature = 2.0
 
     def _terms(self, p: Array, q: Array, excess: Array) -> Array:
@@ -155,7 +155,7 @@ class CressieRead(Ball):
         The order. 1 gives `KL` and 0 gives `Burg`.
     """
 
-    _formula = "(1 − θ + θt − t^θ) / (θ(1 − θ))"
+    formula = "(1 − θ + θt − t^θ) / (θ(1 − θ))"
 
     def __init__(self, radius: float | cp.Expression, *, theta: float) -> None:
         super().__init__(radius)

@@ -53,12 +53,12 @@ class ChanceConstraint(cp.NonNeg):
     def of(cls, atom: TailAtom, text: str, parts: Sequence[Part]) -> "ChanceConstraint":
         """Make the constraint that the VaR `atom` is at most 0."""
         constraint = cls.__new__(cls)
-        constraint.atom, constraint._text, constraint._parts = atom, text, parts
+        constraint.atom, constraint._text, constraint.parts = atom, text, parts
         cp.NonNeg.__init__(constraint, -atom)
         return constraint
 
     def with_atom(self, atom: TailAtom) -> "ChanceConstraint":
-        constraint = self.of(atom, self._text, self._parts)
+        constraint = self.of(atom, self._text, self.parts)
         constraint.label = self.label
         return constraint
 
@@ -105,7 +105,7 @@ class ChanceConstraint(cp.NonNeg):
 
     @cached_property
     def entries(self) -> Entries:
-        return Entries.of(self.atom.tree, self._parts)
+        return Entries.of(self.atom.tree, self.parts)
 
     def losses(self) -> pd.DataFrame:
         """Return by how much each inequality fails in each scenario, at the present values.

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import cvxpy as cp
 import numpy as np
@@ -11,7 +11,14 @@ import pandas as pd
 from cvxdcc.losses.labels import entry_labels
 
 Names: TypeAlias = list[tuple[Any, ...]]
-Part: TypeAlias = tuple[str, cp.Expression]  # an inequality as it was written, and its loss
+
+
+class Part(NamedTuple):
+    """One inequality of an event."""
+
+    text: str
+    excess: cp.Expression  # at most 0 where it holds
+    written: cp.Constraint
 
 
 @dataclass(frozen=True)
@@ -31,7 +38,7 @@ class Entries:
             if len(set(choice)) == tree.size:
                 return cls(tree.shape, list(map(_flat, choice)))
         several = parts if len(parts) > 1 else ()
-        return cls(tree.shape, None, tuple((text, cls.of(loss)) for text, loss in several))
+        return cls(tree.shape, None, tuple((part.text, cls.of(part.excess)) for part in several))
 
     def own_names(self) -> Names:
         return self.labels or list(np.ndindex(self.shape))

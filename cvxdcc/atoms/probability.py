@@ -58,7 +58,7 @@ def prob(*event: cp.Constraint, each: bool = False) -> "Probability":
     excesses = [_excess(part) for part in parts]
     check_random(excesses, "prob")
     texts = [one_line(_cvxpy.abridged(part).name()) for part in parts]
-    return Probability(list(zip(texts, excesses, strict=True)), each)
+    return Probability(list(map(Part, texts, excesses, parts)), each)
 
 
 def _excess(part: Any) -> cp.Expression:
@@ -97,7 +97,8 @@ class Probability(_cvxpy.ObjectiveOnly):
 
     def __init__(self, parts: list[Part], each: bool) -> None:
         self._parts, self._each = parts, bool(each)
-        event = one_line(", ".join(text for text, _ in parts), 240)
+        self._excesses = [part.excess for part in parts]
+        event = one_line(", ".join(part.text for part in parts), 240)
         self._text = f"prob({event}{', each=True' if each else ''})"
         self._goals: dict[str, ChanceConstraint] = {}
         self._atom: TailAtom | None = None  # the last on this event, for its solve's tolerance
@@ -105,7 +106,7 @@ class Probability(_cvxpy.ObjectiveOnly):
     @property
     def value(self) -> Any:
         """The nominal probability at the variables' present values; None if one has no value."""
-        excesses = [excess for _, excess in self._parts]
+        excesses = self._excesses
         leaves = [*own_variables(*excesses), *(p for e in excesses for p in ordinary_parameters(e))]
         if any(leaf.value is None for leaf in leaves):
             return None
@@ -135,8 +136,9 @@ class Probability(_cvxpy.ObjectiveOnly):
 
     def with_loss(self, loss: cp.Expression, objective: cp.Minimize | cp.Maximize) -> "Probability":
         """Return the same probability, for a goal with another loss."""
-        text = ", ".join(text for text, _ in self._parts)
-        return Probability([(text, loss if isinstance(objective, cp.Maximize) else -loss)], False)
+        text = ", ".join(part.text for part in self._parts)
+        excess = loss if isinstance(objective, cp.Maximize) else -loss
+        return Probability([Part(text, excess, excess <= 0)], False)
 
     def _constrain(self, level: Any, sign: str, *, check: bool = True) -> ChanceConstraint:
         if sign == "<=" and not self._each and self._size() > 1:
@@ -145,7 +147,7 @@ class Probability(_cvxpy.ObjectiveOnly):
                 "one of several entries fails is not convex. To keep all entries safe together, "
                 "write the safe event: dcc.prob(safe) >= 1 - alpha."
             )
-        for _, excess in self._parts:
+        for excess in self._excesses:
             check_curvature(excess if sign == ">=" else -excess, "prob")
         atom = self._tail(level, sign, check=check)
         self._atom = atom if sign == ">=" else self._atom
@@ -153,7 +155,7 @@ class Probability(_cvxpy.ObjectiveOnly):
         return ChanceConstraint.of(atom, text, self._parts)
 
     def _tail(self, level: Any, sign: str, *, check: bool) -> TailAtom:
-        losses = [excess if sign == ">=" else -excess for _, excess in self._parts]
+        losses = [excess if sign == ">=" else -excess for excess in self._excesses]
         tree = losses[0]
         if len(losses) > 1:
             tree = cp.hstack([cp.reshape(loss, loss.size, order="C") for loss in losses])
@@ -162,16 +164,16 @@ class Probability(_cvxpy.ObjectiveOnly):
         )
 
     def _size(self) -> int:
-        return sum(excess.size for _, excess in self._parts)
+        return sum(excess.size for excess in self._excesses)
 
     def variables(self) -> list[cp.Variable]:
-        found = (_cvxpy.contents(excess).variables for _, excess in self._parts)
+        found = (_cvxpy.contents(excess).variables for excess in self._excesses)
         return list({key: variable for own in found for key, variable in own.items()}.values())
 
     def parameters(self) -> list[cp.Parameter]:
         """Return its own, after a marker that makes plain CVXPY name the remedy."""
-        found = [p for _, excess in self._parts for p in ordinary_parameters(excess)]
-        balls = {p.ambiguity for _, excess in self._parts for p in random_parameters(excess)}
+        found = [p for excess in self._excesses for p in ordinary_parameters(excess)]
+        balls = {p.ambiguity for excess in self._excesses for p in random_parameters(excess)}
         radii = [b.radius for b in balls if b is not None and isinstance(b.radius, cp.Expression)]
         found += [parameter for radius in radii for parameter in radius.parameters()]
         return [_cvxpy.Tripwire(self._text, _needs_solve), *{p.id: p for p in found}.values()]

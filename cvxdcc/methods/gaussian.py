@@ -19,23 +19,27 @@ from cvxdcc.losses.loss import Loss, all_pairs
 from cvxdcc.losses.moments import is_affine_in_data, principal_scenarios
 
 
-def restrict(limit: Limit) -> list[cp.Constraint]:
-    loss = limit.loss
+def check_affine(loss: Loss) -> None:
     if not is_affine_in_data(loss.form):
         raise InputError(
             "method='gaussian' needs an event that is affine in the random parameters, since only "
             "then is the loss normal. Use method='cvar' or 'refine'."
         )
+
+
+def restrict(limit: Limit) -> list[cp.Constraint]:
+    loss = limit.loss
+    check_affine(loss)
     sharing = 1 if limit.each else loss.size
-    quantile = limit.level.map(lambda level: _quantile(level / sharing)).expression((loss.size,))
+    factor = limit.level.map(lambda level: quantile(level / sharing)).expression((loss.size,))
     # Scenario 0 is the mean; the others lie one standard deviation along each principal axis.
     loss = loss.on(principal_scenarios(loss.scenarios))
     mean = loss.expression(*all_pairs(1, loss.size))
     deviation = _deviation(loss)
-    if not (quantile.parameters() and deviation.parameters()):
-        return [mean + cp.multiply(quantile, deviation) <= 0]
+    if not (factor.parameters() and deviation.parameters()):
+        return [mean + cp.multiply(factor, deviation) <= 0]
     above = cp.Variable(loss.size)  # under DPP one parameter may not multiply another
-    return [mean + cp.multiply(quantile, above) <= 0, deviation <= above]
+    return [mean + cp.multiply(factor, above) <= 0, deviation <= above]
 
 
 def checked(outcome: Outcome, limits: Sequence[Limit]) -> Outcome:
@@ -56,7 +60,7 @@ def advice(limits: Sequence[Limit]) -> str:
     return ""
 
 
-def _quantile(level: Array) -> Array:
+def quantile(level: Array) -> Array:
     if np.min(level) == 0:
         raise InputError(
             "α′ is 0, and a normal distribution has no bound. Shrink the radius or raise α."

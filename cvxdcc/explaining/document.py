@@ -1,0 +1,62 @@
+"""Headings, sentences and displayed formulas, laid out as plain text or as Markdown."""
+
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+from cvxdcc.explaining.notation import as_latex, as_text, prose
+
+_WIDTH = 92
+
+
+class Line(NamedTuple):
+    """A displayed formula, with a word before it and a remark after it."""
+
+    formula: str
+    remark: str = ""
+    lead: str = ""
+
+
+Block: TypeAlias = str | Sequence[Line]  # a paragraph, or formulas that are aligned
+
+
+@dataclass(frozen=True, repr=False)
+class Explanation:
+    """It is typeset in a notebook, and plain text anywhere else."""
+
+    title: str
+    sections: Sequence[tuple[str, Sequence[Block]]]
+
+    def __repr__(self) -> str:
+        parts = [self.title]
+        for number, (heading, blocks) in enumerate(self.sections, start=1):
+            parts += [f"{number}. {heading}", *(textwrap.indent(_text(b), "   ") for b in blocks)]
+        return "\n\n".join(parts)
+
+    def _repr_markdown_(self) -> str:
+        parts = [f"### {self.title}"]
+        for number, (heading, blocks) in enumerate(self.sections, start=1):
+            parts += [f"#### {number}. {heading}", *map(_markdown, blocks)]
+        return "\n\n".join(parts)
+
+
+def _text(block: Block) -> str:
+    if isinstance(block, str):
+        text = prose(block, typeset=False)
+        return textwrap.fill(text, _WIDTH, break_long_words=False, break_on_hyphens=False)
+    lines = [Line(*map(as_text, line)) for line in block]
+    lead = max(len(line.lead) for line in lines)
+    width = max((len(x.formula) for x in lines if x.remark and len(x.formula) < 60), default=0)
+    return "\n".join(f"{x.lead:<{lead}}  {x.formula:<{width}}   {x.remark}".rstrip() for x in lines)
+
+
+def _markdown(block: Block) -> str:
+    if isinstance(block, str):
+        return prose(block, typeset=True)
+    rows = [
+        f"& {as_latex(line.lead)} && {as_latex(line.formula)}"
+        + rf" \qquad {as_latex(line.remark)}" * bool(line.remark)
+        for line in block
+    ]
+    return "$$\n\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}\n$$"

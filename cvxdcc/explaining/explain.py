@@ -1,0 +1,61 @@
+"""`explain`: the problem as it was stated, its risk levels, the program and the guarantee."""
+
+import cvxpy as cp
+
+from cvxdcc._watch import Watch
+from cvxdcc.atoms.rebuild import goal_of
+from cvxdcc.explaining.accounts import ACCOUNTS
+from cvxdcc.explaining.document import Explanation
+from cvxdcc.explaining.levels import levels
+from cvxdcc.explaining.outline import Outline
+from cvxdcc.explaining.solution import guarantee, program
+from cvxdcc.explaining.statement import statement
+from cvxdcc.methods.registry import method_named
+from cvxdcc.methods.safest import check_method
+from cvxdcc.solving.reading import check_problem
+
+
+def explain(problem: cp.Problem, method: str = "cvar") -> Explanation:
+    """Show the way from a problem's ambiguous constraints, through α′, to a method's program.
+
+    It uses the problem's own names, numbers and sizes, at the parameters' present values. Nothing
+    is solved or changed. Of many constraints it shows the first few, and counts the rest.
+
+    Parameters
+    ----------
+    problem : cvxpy.Problem
+    method : str, default "cvar"
+        A method of `solve`.
+
+    Returns
+    -------
+    object
+        It displays as typeset mathematics in a notebook, and prints as plain text.
+
+    Examples
+    --------
+    >>> demand = dcc.RandomParameter(np.arange(1, 101), ambiguity=dcc.KL(0.01), name="demand")
+    >>> stock = cp.Variable(name="stock")
+    >>> print(dcc.explain(cp.Problem(cp.Minimize(stock), [dcc.prob(demand <= stock) >= 0.95])))
+    How "cvar" solves this problem
+    ...
+       minimise    stock
+       subject to  t + 1/(0.02498·100)·Σᵢ uᵢ ≤ 0
+                   demandᵢ − stock ≤ t + uᵢ        i = 1, …, 100
+                   uᵢ ≥ 0
+    ...
+    """
+    method_named(method)
+    check_problem(problem)
+    if goal_of(problem) is not None:
+        check_method(method)
+    with Watch("explain"):
+        outline, account = Outline(problem), ACCOUNTS[method]
+        sections = {
+            "What you ask for": statement(outline),
+            "From α to α′": levels(outline),
+            "The program": program(outline, account),
+            "What it guarantees": guarantee(outline, account),
+        }
+    title = f'How "{method}" solves this problem'
+    return Explanation(title, [section for section in sections.items() if section[1]])

@@ -1,0 +1,204 @@
+"""CVXPY expressions and constraints as formulas."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdcc import _cvxpy
+from cvxdcc._display import one_line
+from cvxdcc.atoms.entries import as_text
+from cvxdcc.atoms.measures import RiskAtom
+from cvxdcc.explaining.notation import figure, lowered, named
+from cvxdcc.losses.random_parameter import RandomParameter, random_parameters
+
+_SUM, _PRODUCT, _WHOLE = range(3)  # how tightly a formula holds together
+_MOST_NODES, _MOST_TERMS, _LONGEST = 40, 6, 6
+
+
+class Symbols:
+    """The letters that an explanation adds to the user's names, and the constants among them."""
+
+    def __init__(self, taken: Iterable[str]) -> None:
+        self._taken = set(taken)
+        self._constants: dict[int, tuple[str, cp.Expression]] = {}
+
+    def __call__(self, letter: str) -> str:
+        """Return the letter, or a like one if a name of the user's has taken it."""
+        free = (other for other in (letter, letter.swapcase()) if other not in self._taken)
+        return next(free, f"{letter}′")
+
+    def of_constant(self, node: cp.Expression) -> str:
+        symbol = self("c") + lowered(len(self._constants) + 1)
+        return self._constants.setdefault(id(node), (symbol, node))[0]
+
+    def legend(self) -> list[str]:
+        return [
+            f"${symbol}$ is a constant of ${extent(node.shape)}$ entries, {span(node.value)}."
+            for symbol, node in self._constants.values()
+        ]
+
+
+def extent(shape: tuple[int, ...]) -> str:
+    return " × ".join(f"{size:,}" for size in shape)
+
+
+def span(values: Any) -> str:
+    low, high = figure(np.real(values.min())), figure(np.real(values.max()))
+    return f"all ${low}$" if low == high else f"from ${low}$ to ${high}$"
+
+
+class Printer:
+    """`atom` writes our own atoms. With `scenario`, a random parameter gets that subscript."""
+
+    def __init__(
+        self, symbols: Symbols, atom: Callable[[RiskAtom], str], scenario: str = ""
+    ) -> None:
+        self._symbols, self._atom, self._scenario, self._left = symbols, atom, scenario, 0
+
+    def __call__(self, node: cp.Expression) -> str:
+        self._left = _MOST_NODES
+        return self._at(node, _SUM)
+
+    def as_factor(self, node: cp.Expression) -> str:
+        self._left = _MOST_NODES
+        return self._at(node, _PRODUCT)
+
+    def constraint(self, constraint: cp.Constraint, *, opposite: bool = False) -> str:
+        """Write a constraint, or the inequality that points the opposite way."""
+        sides = _cvxpy.arguments(constraint)
+        below, above = "≥≤" if opposite else "≤≥"
+        if isinstance(constraint, _cvxpy.Inequality):
+            # CVXPY keeps x >= 1 as 1 <= x. Data read best on the left, and numbers on the right.
+            left, right = (bool(random_parameters(x)) - isinstance(x, cp.Constant) for x in sides)
+            sign, sides = (above, sides[::-1]) if right > left else (below, sides)
+            return f" {sign} ".join(map(self, sides))
+        if _cvxpy.is_equality(constraint):
+            return " = ".join([*map(self, sides), "0"][:2])
+        for kind, sign in ((cp.NonNeg, above), (cp.PSD, "⪰")):
+            if isinstance(constraint, kind):
+                return f"{self(sides[0])} {sign} 0"
+        return f"{named(type(constraint).__name__)}({', '.join(map(self, sides))})"
+
+    def _at(self, node: cp.Expression, tightness: int) -> str:
+        self._left -= 1
+        text, own = self._written(node) if self._left > 0 else ("…", _WHOLE)
+        return text if own >= tightness else f"({text})"
+
+    def _written(self, node: cp.Expression) -> tuple[str, int]:
+        kind, args = _cvxpy.kind(node), _cvxpy.arguments(node)
+        if isinstance(node, RiskAtom):
+            return self._atom(node), _WHOLE
+        if not args:
+            return self._leaf(node)
+        if kind == "add":
+            return self._sum(args), _SUM
+        if kind == "negate":
+            return self._negative(_bare(args[0])), _SUM
+        if kind in ("multiply", "matmul", "divide"):
+            return self._product(kind, args)
+        if _bare(node) is not node:
+            return self._written(_bare(node))
+        return self._function(node, kind, args), _WHOLE
+
+    def _negative(self, node: cp.Expression) -> str:
+        terms = _cvxpy.arguments(node) if _cvxpy.kind(node) == "add" else []
+        if len(terms) == 2 and _cvxpy.kind(terms[1]) == "negate":  # −(a − b) is b − a
+            return self._sum([_cvxpy.arguments(terms[1])[0], -terms[0]])
+        text = self._at(node, _SUM)
+        if terms or _cvxpy.kind(node) == "negate":
+            return f"−({text})"
+        return text[1:] if text.startswith("−") else f"−{text}"
+
+    def _product(self, kind: str, args: list[cp.Expression]) -> tuple[str, int]:
+        is_entrywise = kind == "multiply" and min(_bare(arg).size for arg in args) > 1
+        sign = "/" if kind == "divide" else "∘" if is_entrywise else "·"
+        first = _bare(args[0])
+        is_sum = _cvxpy.kind(_unsigned(first)) == "add"
+        left = f"({self._at(first, _SUM)})" if is_sum else self._at(first, _SUM)
+        text = left + sign + self._at(args[1], _WHOLE)
+        return text, _SUM if text.startswith("−") else _PRODUCT
+
+    def _leaf(self, node: cp.Expression) -> tuple[str, int]:
+        if not isinstance(node, cp.Constant):
+            return named(node) + self._scenario * isinstance(node, RandomParameter), _WHOLE
+        if node.ndim > 1 or node.size > _LONGEST or node.is_complex():
+            return self._symbols.of_constant(node), _WHOLE
+        text = ", ".join(map(figure, _cvxpy.dense(node.value).ravel()))
+        return (f"({text})", _WHOLE) if node.size > 1 else (text, _SUM if "−" in text else _WHOLE)
+
+    def _sum(self, args: list[cp.Expression]) -> str:
+        args = [arg for arg in args if not _is_zero(arg)] or args[:1]
+        shown = args if len(args) <= _MOST_TERMS else [*args[: _MOST_TERMS - 2], None, args[-1]]
+        terms = ["…" if arg is None else self._at(arg, _SUM) for arg in shown]
+        return terms[0] + "".join(
+            f" − {term[1:]}" if term.startswith("−") else f" + {term}" for term in terms[1:]
+        )
+
+    def _function(self, node: cp.Expression, kind: str, args: list[cp.Expression]) -> str:
+        name, axis = type(node).__name__, _cvxpy.setting(node, "axis")
+        if _cvxpy.is_indexing(node):
+            return f"{self._at(args[0], _WHOLE)}[{_place(args[0], _cvxpy.index_key(node))}]"
+        if name == "transpose" and node.ndim == 2:
+            return f"{self._at(args[0], _WHOLE)}ᵀ"
+        if kind == "power" and isinstance(_cvxpy.setting(node, "p"), cp.Constant):
+            power, base = _cvxpy.exponent(node), self._at(args[0], _WHOLE)
+            base = base if base[-1] not in "²ᵀ" and "^" not in base else f"({base})"
+            return f"{base}²" if power == 2 else f"{base}^{power:.4g}"
+        shown = args if len(args) <= _MOST_TERMS else args[: _MOST_TERMS - 1]
+        inner = [self._at(arg, _SUM) for arg in shown] + ["…"] * (len(shown) < len(args))
+        if kind == "abs":
+            return f"|{inner[0]}|"
+        if kind == "maximum" and inner[1:] == ["0"]:
+            return f"({inner[0]})₊"
+        order = {"norm1": 1, "pnorm": _cvxpy.setting(node, "p")}.get(kind)
+        if order in (1, 2) and axis is None:
+            return f"‖{inner[0]}‖{lowered(int(order))}"
+        if kind == "quad_over_lin" and inner[1:] == ["1"] and axis is None:
+            return f"‖{inner[0]}‖₂²"
+        settings = {key: _cvxpy.setting(node, key) for key in ("p", "k", "M", "axis")}
+        inner += [
+            named(f"{key}={value}")
+            for key, value in settings.items()
+            if value is not None and (key != "axis" or args[0].ndim > 1)
+        ]
+        return f"{named(name.lower().removesuffix('approx'))}({', '.join(inner)})"
+
+
+def _bare(node: cp.Expression) -> cp.Expression:
+    """Look through the broadcasts and reshapes that leave the entries as they are."""
+    while _cvxpy.kind(node) == "select" and not isinstance(node, RiskAtom):
+        inner, name = _cvxpy.arguments(node)[0], type(node).__name__
+        is_flat = all(sum(size > 1 for size in x.shape) <= 1 for x in (node, inner))
+        if not (name in ("Promote", "broadcast_to") or (name == "reshape" and is_flat)):
+            break
+        node = inner
+    return node
+
+
+def _unsigned(node: cp.Expression) -> cp.Expression:
+    while _cvxpy.kind(node := _bare(node)) == "negate":
+        node = _cvxpy.arguments(node)[0]
+    return node
+
+
+def _is_zero(node: cp.Expression) -> bool:
+    node = _unsigned(node)
+    return isinstance(node, cp.Constant) and bool(node.is_zero())
+
+
+def _place(owner: cp.Expression, key: Any) -> str:
+    """Write an index, by label where the data have one."""
+    keys = key if isinstance(key, tuple) else (key,)
+    is_plain = isinstance(owner, RandomParameter) and not any(k is None or k is ... for k in keys)
+    axes, parts = owner.observations.axes if is_plain else [None] * len(keys), []
+    for own, labels in zip(keys, axes, strict=False):
+        if isinstance(own, slice):
+            ends = (own.start, own.stop, *[own.step] * (own.step is not None))
+            parts.append(":".join("" if end is None else figure(end) for end in ends))
+        elif isinstance(own, int | np.integer):
+            parts.append(figure(int(own)) if labels is None else named(as_text(labels[own])))
+        else:
+            parts.append(named(one_line(own, 30)))
+    return ", ".join(parts)
