@@ -18,6 +18,7 @@ LAYERS = ["errors", "_arguments", "_display", "_live_line", "_watch", "_cvxpy", 
 LAYERS += ["data", "losses", "engine", "methods", "atoms", "solving", "explaining", "analysis"]
 LAYERS += ["examples", "plot", "__init__", "__main__"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOKS = sorted([*ROOT.glob("notebooks/*.ipynb"), *ROOT.glob("notebooks/solutions/*.ipynb")])
 
 
 def imports(path):
@@ -86,10 +87,11 @@ def test_the_manual_runs_and_prints_what_it_shows(page, capsys):
         assert (page.parent / target).exists()
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_notebooks_are_stored_run_small_and_clean(path):
     cells = [cell for cell in json.loads(path.read_bytes())["cells"] if cell["cell_type"] == "code"]
     outputs = [output for cell in cells for output in cell["outputs"]]
     assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))
     assert not [o for o in outputs if o["output_type"] == "error" or o.get("name") == "stderr"]
+    assert b"vnd.jupyter.widget" not in path.read_bytes()  # an error, without a kernel
     assert path.stat().st_size < 400_000
