@@ -159,6 +159,6 @@ def test_a_name_stays_text(name):
     bare = re.sub(r"\\[a-z]+|\\.", "", typeset)
     assert not set(bare) & set("$_^%&#~<>`*\\")
     assert bare.count("{") == bare.count("}")
-    commands = "mathrm text backslash hat grave lt gt sim ast vert"
+    commands = "mathrm text backslash lt gt sim ast vert"
     assert set(re.findall(r"\\([a-z]+)", typeset)) <= set(commands.split())
-    assert as_text(named(name)) == " ".join(name.split()).replace("\ue001", "")
+    assert as_text(named(name)) == re.sub("[⟦⁄\ue001]", "", " ".join(name.split()))

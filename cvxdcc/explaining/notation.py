@@ -17,10 +17,10 @@ _WORDS += "≤ le,≥ ge,∈ in,∉ notin,⇒ Rightarrow,⪰ succeq,· cdot,∘ 
 _WORDS += "√ surd,‖ Vert,| vert,< lt,> gt,∗ ast"
 _SYMBOLS = {pair[0]: f"\\{pair[2:]} " for pair in _WORDS.split(",")}
 _SYMBOLS |= {"−": "-", "′": "'", "{": r"\{", "}": r"\}", "⟦": r"\frac{", "⁄": "}{", "⟧": "}"}
-_SYMBOLS |= {"^": r"{\wedge}", ":": r"{:}"}
+_SYMBOLS |= {"^": r"{\wedge}", "⦅": r"\left(", "⦆": r"\right)"}
 # Mathematics mode, since MathJax and KaTeX disagree on the escapes of text mode.
 _IN_NAME = {sign: f"\\{sign}" for sign in "#$%&_{} "} | {"\\": r"\backslash ", "~": r"{\sim}"}
-_IN_NAME |= {"<": r"{\lt}", ">": r"{\gt}", "^": r"\hat{\ }", "`": r"\grave{\ }", "-": r"\text{-}"}
+_IN_NAME |= {"<": r"{\lt}", ">": r"{\gt}", "^": r"\text{ˆ}", "`": r"\text{ˋ}", "-": r"\text{-}"}
 _IN_NAME |= {"'": r"\text{’}", '"': r"\text{”}", "*": r"{\ast}", "|": r"{\vert}"}
 _IN_NAME |= {sign: f"{{{sign}}}" for sign in "+=:,;[]()!"}
 _TOKEN = re.compile(
@@ -32,7 +32,9 @@ _TOKEN = re.compile(
 
 def named(name: object) -> str:
     """Fence a user's name or label, cut to a length that leaves a formula readable."""
-    text = "".join(c for c in one_line(name, 35) if unicodedata.category(c)[0] != "C" and c != "⟧")
+    text = "".join(
+        c for c in one_line(name, 35) if unicodedata.category(c)[0] != "C" and c not in "⟦⁄⟧"
+    )
     return f"{_OPEN}{text}{_CLOSE}"
 
 
@@ -57,6 +59,7 @@ def as_text(formula: str) -> str:
 
 def as_latex(formula: str) -> str:
     bare = re.sub(r"⁄\(([^⟧]*)\)⟧", r"⁄\1⟧", formula)  # a fraction's bar does the grouping
+    bare = re.sub(r"φ\((⟦[^⟧]*⟧)\)", r"φ⦅\1⦆", bare)
     return _TOKEN.sub(_typeset, bare).strip()
 
 

@@ -84,9 +84,13 @@ def guarantee(outline: Outline, account: Account) -> list[Block]:
     blocks: list[Block] = []
     if outline.goal is not None:
         has_ball = outline.goal.atom.risk.ball is not None
+        loss = outline.goal.atom.loss
+        is_by_law = not account.is_safe and loss.scenarios.normals and loss.size == 1
         best = 'A safer plan may exist, and "mip" finds the safest.'
+        best = "No plan is safer, if any has a mean loss below 0." if is_by_law else best
         blocks.append(
-            "The value is the probability that the plan really has on the scenarios"
+            "The value is the probability that the plan really has "
+            f"{'under the normal law' if is_by_law else 'on the scenarios'}"
             f"{', in the worst case over the ball' * has_ball}. "
             + ("Unless time runs out, it is proven the best." if account.is_exact else best)
         )

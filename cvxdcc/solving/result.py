@@ -21,8 +21,8 @@ class Result:
         In CVXPY's words. "optimal", "infeasible" and "unbounded" are verified for the method's
         program. What could not be verified ends in "_inaccurate".
     value : float or None
-        The objective at the decision; infinite or None without one. For a probability, it is that
-        of the decision on the scenarios, in the worst case over the ball.
+        The objective at the decision; infinite or None without one. A probability is that of the
+        decision in the worst case: on the scenarios, or for "gaussian" under a normal law itself.
     bound : float or None
         A proven bound on the exact optimum, from ``method="mip"``.
     method : str

@@ -173,7 +173,8 @@ def _result(reading: Reading, outcome: Outcome, reports: list[RiskReport], metho
     note, value = outcome.note, None
     goal = reading.goal.report() if reading.goal is not None and outcome.found else None
     if goal is not None:
-        value = reading.as_objective(np.max(goal.nominal_risk))
+        is_by_law = exempt and goal.exact_risk is not None
+        value = reading.as_objective(np.max(goal.exact_risk if is_by_law else goal.nominal_risk))
     elif outcome.found:
         value = objective_value(outcome, reading)
     elif outcome.status in (*INFEASIBLE, *UNBOUNDED):

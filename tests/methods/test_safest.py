@@ -117,7 +117,7 @@ def test_roys_portfolio_under_a_normal_law():
     problem = cp.Problem(cp.Maximize(dcc.prob(returns @ x >= -0.05)), [cp.sum(x) == 1])
     result = dcc.solve(problem, "gaussian")
     assert x.value == pytest.approx(best / best.sum(), abs=1e-3)
-    assert f"{stats.norm.sf(np.sqrt((mean + 0.05) @ best)):.4g} by the normal law" in repr(result)
+    assert result.value == pytest.approx(stats.norm.cdf(np.sqrt((mean + 0.05) @ best)))
 
 
 @pytest.mark.parametrize("method", ["refine", "mip"])
