@@ -92,5 +92,5 @@ def more(count: int, noun: str) -> list[Line]:
 
 
 def as_program(objective: Line, sense: float, constraints: list[Line]) -> list[Line]:
-    first = objective._replace(lead="‹minimise›" if sense > 0 else "‹maximise›")
-    return [first, *(x._replace(lead="‹subject to›" * (i == 0)) for i, x in enumerate(constraints))]
+    first = Line(*objective[:2], "‹minimise›" if sense > 0 else "‹maximise›")
+    return [first, *(Line(*x[:2], "‹subject to›" * (i == 0)) for i, x in enumerate(constraints))]
