@@ -20,7 +20,7 @@ from cvxdcc.analysis.diagnose import Diagnosis, diagnose
 from cvxdcc.analysis.tables import compare, sweep
 from cvxdcc.analysis.validate import validate
 from cvxdcc.atoms.chance_constraint import ChanceConstraint
-from cvxdcc.atoms.measures import cvar, expectation, value_at_risk
+from cvxdcc.atoms.measures import cvar, expectation, value_at_risk, worst_case_expectation
 from cvxdcc.atoms.probability import prob
 from cvxdcc.atoms.report import RiskReport
 from cvxdcc.data.discrete import Discrete
@@ -29,6 +29,8 @@ from cvxdcc.data.kernel import KernelDensity
 from cvxdcc.errors import DccError, DccWarning
 from cvxdcc.explaining.explain import explain
 from cvxdcc.losses.random_parameter import RandomParameter
+from cvxdcc.sets.moments import Moments
+from cvxdcc.sets.wasserstein import Wasserstein
 from cvxdcc.solving.result import Result
 from cvxdcc.solving.solve import solve
 from cvxdcc.solving.transform import transform
@@ -47,12 +49,14 @@ __all__ = [
     "Histogram",
     "JDivergence",
     "KernelDensity",
+    "Moments",
     "NeymanChiSquared",
     "PhiDivergence",
     "RandomParameter",
     "Result",
     "RiskReport",
     "Variation",
+    "Wasserstein",
     "calibrate",
     "compare",
     "cvar",
@@ -68,6 +72,7 @@ __all__ = [
     "validate",
     "value_at_risk",
     "value_of_data",
+    "worst_case_expectation",
 ]
 
 

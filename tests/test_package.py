@@ -15,7 +15,17 @@ import cvxdcc as dcc
 
 ROOT = Path(__file__).parents[1]
 LAYERS = ["errors", "_arguments", "_display", "_live_line", "_watch", "_cvxpy", "ambiguity"]
-LAYERS += ["data", "losses", "engine", "methods", "atoms", "solving", "explaining", "analysis"]
+LAYERS += [
+    "data",
+    "losses",
+    "engine",
+    "sets",
+    "methods",
+    "atoms",
+    "solving",
+    "explaining",
+    "analysis",
+]
 LAYERS += ["examples", "plot", "__init__", "__main__"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOTEBOOKS = sorted([*ROOT.glob("notebooks/*.ipynb"), *ROOT.glob("notebooks/solutions/*.ipynb")])

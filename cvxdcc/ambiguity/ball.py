@@ -1,10 +1,9 @@
 """What every φ-divergence ball can do, given its φ."""
 
-import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -13,12 +12,14 @@ from scipy.optimize import brentq
 
 from cvxdcc._arguments import Array, probabilities, unwrapped
 from cvxdcc._display import html_card
-from cvxdcc.errors import InputError, NoValueError
+from cvxdcc.ambiguity.base import AmbiguitySet
+from cvxdcc.ambiguity.reweighting import reweighted
+from cvxdcc.errors import InputError
 
 _TINY = 1e-305
 
 
-class Ball(ABC):
+class Ball(AmbiguitySet, ABC):
     """The distributions P with E₀[φ(dP/dP₀)] ≤ radius, around a nominal P₀.
 
     A subclass gives `_terms` and `curvature`, and may replace the two searches by closed forms.
@@ -27,18 +28,8 @@ class Ball(ABC):
     formula = "φ(t)"
     curvature = 1.0  # φ″(1)
     kink = 0.0  # half the jump of φ′ at 1
-
-    def __init__(self, radius: float | cp.Expression) -> None:
-        if isinstance(radius, cp.Expression):
-            if radius.size != 1 or radius.variables():
-                raise InputError(
-                    f"The radius must be a number or a scalar cp.Parameter, not {radius!r}."
-                )
-            if radius.value is not None:
-                _checked_radius(np.ravel(radius.value)[0])
-            self._radius = radius
-        else:
-            self._radius = _checked_radius(radius)
+    moves_to_top = False  # whether its worst mean only moves weight from the lowest to the highest
+    powers: tuple[tuple[float, float], ...] = ()  # φ as Cressie–Read terms: an order and a factor
 
     @property
     def radius(self) -> float | cp.Expression:
@@ -134,67 +125,33 @@ class Ball(ABC):
         ]
         return unwrapped(np.reshape(values, risks.shape))
 
-    def radius_value(self) -> float:
-        if not isinstance(self._radius, cp.Expression):
-            return self._radius
-        if self._radius.value is None:
-            raise NoValueError(f"The radius {self._radius} has no value. Set its .value first.")
-        return _checked_radius(np.ravel(self._radius.value)[0])
+    def perturbed_levels(self, alphas: Array) -> Array:
+        return np.asarray(self.perturbed_risk(alphas))
 
-    def with_radius(self, radius: float | cp.Expression) -> Self:
-        ball = copy.copy(self)
-        Ball.__init__(ball, radius)
-        return ball
+    def worst_weights(self, values: Array, weights: Array) -> tuple[Array, Array]:
+        """Return the weights with the largest mean, and the rate at which each rises with its value."""
+        radius, on_top = self.radius_value(), weights * (values == values.max())
+        if radius == 0 or on_top.all() or not np.isfinite(values).all():
+            return weights, 0 * weights
+        if self.two_point(1.0, on_top.sum()) <= radius:
+            return on_top / on_top.sum(), 0 * weights
+        return self._reweighted(values, weights, radius)
 
-    def _options(self) -> dict[str, Any]:
-        """Return the keyword arguments that, with the class, fix φ."""
-        return {}
+    def _reweighted(self, values: Array, weights: Array, radius: float) -> tuple[Array, Array]:
+        return reweighted(
+            values, weights, radius, self._response, lambda p: self._total(p, weights, p - weights)
+        )
 
-    def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Ball):
-            return NotImplemented
-        return self._key() == other._key()
-
-    def __hash__(self) -> int:
-        return hash(self._key())
-
-    def _key(self) -> tuple[Any, ...]:
-        radius = ("live", id(self._radius)) if self._is_live() else self._radius
-        return (type(self), radius, *self._options().values())
-
-    def _is_live(self) -> bool:
-        return isinstance(self._radius, cp.Expression)
-
-    def _radius_text(self) -> str:
-        return str(self._radius) if self._is_live() else f"{self._radius:.6g}"
-
-    def _options_text(self) -> str:
-        options = self._options().items()
-        return "".join(f", {name}={getattr(value, '__name__', value)}" for name, value in options)
-
-    def family(self) -> str:
-        return type(self).__name__ + self._options_text()
-
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}({self._radius_text()}{self._options_text()})"
+    def _response(self, slopes: Array) -> tuple[Array, Array]:
+        """Return the t at which φ′ has each slope, and the derivative of that."""
+        ((theta, factor),) = self.powers
+        base = np.maximum((theta - 1) * slopes / factor, -1.0)
+        ratios = np.exp(slopes / factor if theta == 1 else np.log1p(base) / (theta - 1))
+        return ratios, np.where(base > -1, ratios / (1 + base) / factor, 0.0)
 
     def _repr_html_(self) -> str:
         rows = [("ball", f"E₀[φ(dP/dP₀)] ≤ {self._radius_text()}"), ("φ(t)", self.formula)]
         return html_card(repr(self), rows)
-
-
-def _checked_radius(radius: Any) -> float:
-    if np.ndim(radius) != 0 or np.asarray(radius).dtype.kind not in "iuf":
-        raise InputError(
-            f"The radius must be one number or a scalar cp.Parameter, not {radius!r}. "
-            "To try several radii, use a cp.Parameter and dcc.sweep."
-        )
-    if not 0 <= radius < math.inf:
-        raise InputError(
-            f"The radius must be finite and at least 0, not {radius}. "
-            "dcc.histogram_radius and dcc.calibrate choose one from data."
-        )
-    return float(radius)
 
 
 def _search(divergence: Callable[[float], float], radius: float, near: float, far: float) -> float:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -9,6 +10,7 @@ import numpy as np
 
 from cvxdcc._arguments import Array
 from cvxdcc.ambiguity.ball import Ball
+from cvxdcc.ambiguity.reweighting import reweighted
 from cvxdcc.errors import InputError
 
 _FAR = 1e100  # stands for infinity, yet its square does not overflow
@@ -105,6 +107,31 @@ class PhiDivergence(Ball):
             return p * self._slope
         value = q * self._value(p / q)
         return math.inf if math.isnan(value) else value
+
+    def _reweighted(self, values: Array, weights: Array, radius: float) -> tuple[Array, Array]:
+        """Work on a table of φ, since the function takes one number at a time."""
+        grid, heights, slopes, middles = self._table
+
+        def response(wanted: Array) -> tuple[Array, Array]:
+            ratios = np.interp(wanted, slopes, middles, right=np.inf)
+            step = 1e-4 * (np.abs(wanted) + 1e-2)
+            return ratios, (np.interp(wanted + step, slopes, middles) - ratios) / step
+
+        def distance(shares: Array) -> float:
+            return float(weights @ np.interp(shares / weights, grid, heights))
+
+        return reweighted(values, weights, radius, response, distance)
+
+    @cached_property
+    def _table(self) -> tuple[Array, Array, Array, Array]:
+        """φ on a grid that is finest at 1, less its tangent there; and its slopes in between."""
+        grid = np.exp(1e-3 * np.sinh(np.linspace(-11, 11, 80_001)))
+        heights = np.array([self._value(t) for t in grid])
+        grid, heights = grid[np.abs(heights) < _FAR], heights[np.abs(heights) < _FAR]
+        slopes, one = np.diff(heights) / np.diff(grid), int(np.abs(grid - 1).argmin())
+        tangent = slopes[max(one - 1, 0) : one + 1].mean()
+        slopes, middles = np.maximum.accumulate(slopes - tangent), (grid[1:] + grid[:-1]) / 2
+        return grid, heights - tangent * (grid - 1), slopes, middles
 
     def _options(self) -> dict[str, Any]:
         return {"phi": self._phi}

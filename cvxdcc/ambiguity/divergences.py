@@ -6,7 +6,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from scipy.special import exprel
+from scipy.special import exprel, wrightomega
 
 from cvxdcc._arguments import Array
 from cvxdcc.ambiguity.ball import Ball
@@ -28,6 +28,7 @@ class KL(Ball):
     """
 
     formula = "t log t − t + 1"
+    powers = ((1.0, 1.0),)
 
     def _terms(self, p: Array, q: Array, excess: Array) -> Array:
         return _power_terms(p, q, excess, 1.0)
@@ -43,6 +44,7 @@ class ChiSquared(Ball):
     """
 
     formula = "(t − 1)²"
+    powers = ((2.0, 2.0),)
     curvature = 2.0
 
     def _terms(self, p: Array, q: Array, excess: Array) -> Array:
@@ -70,6 +72,7 @@ class Variation(Ball):
     formula = "|t − 1|"
     curvature = 0.0
     kink = 1.0
+    moves_to_top = True
 
     def _terms(self, p: Array, q: Array, excess: Array) -> Array:
         return np.abs(excess)
@@ -79,6 +82,12 @@ class Variation(Ball):
 
     def _worst_case(self, nominal: float, radius: float) -> float:
         return min(nominal + radius / 2, 1.0)
+
+    def _reweighted(self, values: Array, weights: Array, radius: float) -> tuple[Array, Array]:
+        order, shares = np.argsort(values), np.empty(len(values))
+        shares[order] = np.clip(np.cumsum(weights[order]) - radius / 2, 0, weights[order])
+        shares[order[-1]] += radius / 2
+        return shares, 0 * shares
 
 
 class Burg(Ball):
@@ -91,6 +100,7 @@ class Burg(Ball):
     """
 
     formula = "−log t + t − 1"
+    powers = ((0.0, 1.0),)
 
     def _terms(self, p: Array, q: Array, excess: Array) -> Array:
         return _power_terms(p, q, excess, 0.0)
@@ -106,6 +116,7 @@ class Hellinger(Ball):
     """
 
     formula = "(√t − 1)²"
+    powers = ((0.5, 0.5),)
     curvature = 0.5
 
     def _terms(self, p: Array, q: Array, excess: Array) -> Array:
@@ -122,6 +133,7 @@ class NeymanChiSquared(Ball):
     """
 
     formula = "(t − 1)²/t"
+    powers = ((-1.0, 2.0),)
     curvature = 2.0
 
     def _terms(self, p: Array, q: Array, excess: Array) -> Array:
@@ -138,10 +150,15 @@ class JDivergence(Ball):
     """
 
     formula = "(t − 1) log t"
+    powers = ((1.0, 1.0), (0.0, 1.0))
     curvature = 2.0
 
     def _terms(self, p: Array, q: Array, excess: Array) -> Array:
         return excess * _log_ratio(p, q, excess)
+
+    def _response(self, slopes: Array) -> tuple[Array, Array]:
+        ratios = 1 / wrightomega(1 - slopes)
+        return ratios, ratios**2 / (1 + ratios)
 
 
 class CressieRead(Ball):
@@ -167,6 +184,10 @@ class CressieRead(Ball):
     def theta(self) -> float:
         """The order θ."""
         return self._theta
+
+    @property
+    def powers(self) -> tuple[tuple[float, float], ...]:  # type: ignore[override]
+        return ((self._theta, 1.0),)
 
     def _terms(self, p: Array, q: Array, excess: Array) -> Array:
         return _power_terms(p, q, excess, self._theta)

@@ -30,7 +30,10 @@ def as_ball(divergence: Divergence) -> Ball:
         raise UsageError(f"{name} needs its option. Pass a ball, such as dcc.{name}(0, {option}).")
     if isinstance(divergence, type) and issubclass(divergence, Ball):
         return divergence(0.0)
-    raise UsageError(f"divergence must be a class such as dcc.KL, or a ball, not {divergence!r}.")
+    raise UsageError(
+        f"divergence must be a class such as dcc.KL, or a φ-ball, not {divergence!r}. Only those "
+        "have an α′; for any other set, dcc.calibrate chooses the size."
+    )
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,8 @@ import pandas as pd
 
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import Seed, fraction, generator
-from cvxdcc._display import Alarm
+from cvxdcc._display import Alarm, number
 from cvxdcc._watch import Watch
-from cvxdcc.ambiguity.ball import Ball
 from cvxdcc.ambiguity.divergences import KL
 from cvxdcc.analysis.holdout import split
 from cvxdcc.analysis.new_data import read_new
@@ -29,25 +28,22 @@ from cvxdcc.losses.scenarios import Scenarios
 from cvxdcc.methods.registry import method_named
 from cvxdcc.solving.decision import Decision
 from cvxdcc.solving.handover import clear
-from cvxdcc.solving.reading import check_problem, sense
+from cvxdcc.solving.reading import check_method, check_problem, sense
 from cvxdcc.solving.result import Result
 from cvxdcc.solving.solve import solve_silently
-
-# The candidates' α′/α, after a first one in which every scenario holds.
-_SHARES = (0.05, 0.1, 0.17, 0.25, 0.33, 0.42, 0.5, 0.58, 0.66, 0.74, 0.82, 0.91, 1.0)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Calibration(Result):
     """A `Result` with the `radius` that was chosen, and the `validation` table behind it."""
 
-    radius: float | None = None
+    radius: float | list[float] | None = None
     validation: pd.DataFrame | None = None
 
     def _more_rows(self) -> list[tuple[str, str]]:
         rows = []
         if self.radius is not None:
-            rows.append(("radius", f"{self.radius:.4g}"))
+            rows.append(("radius", number(self.radius)))
         for row in () if self.validation is None else self.validation.head(10).itertuples():
             verdict = "certified" if row.certified else Alarm("NOT certified")
             evidence = f"{row.violations} of {row.n:,} rows fail, so risk ≤ {row.upper:.4g}"
@@ -57,7 +53,7 @@ class Calibration(Result):
 
 @dataclass(frozen=True)
 class _Candidate:
-    radius: float
+    radius: float | list[float]
     result: Result
     validation: pd.DataFrame
 
@@ -80,7 +76,8 @@ def calibrate(
     Parameters
     ----------
     problem : cvxpy.Problem
-        Each chance constraint keeps its divergence, or gets `KL` if it has none.
+        Each chance constraint keeps its kind of set, or gets `KL` if it has none. For `Moments`
+        the radius is the ``covariance_factor``.
     confidence : float, default 0.95
     holdout : float or mapping, default 0.5
         The share of rows to hold out at random, or new observations for each `RandomParameter`.
@@ -93,7 +90,8 @@ def calibrate(
     -------
     Result
         With `radius` and the `validation` table; its reports are on the training rows. The
-        variables hold the decision. If none passes, they and `radius` are None, with a warning.
+        variables hold the decision. If none passes, they and `radius` are None, with a warning. If
+        the constraints' radii have different units, `radius` lists one for each constraint.
 
     Examples
     --------
@@ -109,6 +107,7 @@ def calibrate(
     method_named(method)
     constraints = to_certify(problem)
     check_problem(problem, needs_values=False)
+    check_method(problem, method)
     if isinstance(holdout, Mapping):
         new = read_new(problem, holdout).scenarios
         training, held = problem, [new[constraint.id] for constraint in constraints]
@@ -163,52 +162,63 @@ def _walk(
     method: str,
 ) -> tuple[list[_Candidate], _Candidate | None]:
     """Test the candidates in their fixed order. Return those that pass, and the first failure."""
-    radius = cp.Parameter(nonneg=True, name="radius")
+    ladders = _ladders(chance_constraints(training))
+    radii = {key: cp.Parameter(nonneg=True, name="radius") for key in ladders}
 
     def at_radius(part: Any) -> Any:
         if not isinstance(part, ChanceConstraint):
             return part
-        return part.with_atom(part.atom.with_risk(ball=_ball(part).with_radius(radius)))
+        ball = (part.atom.risk.ball or KL(0.0)).with_radius(radii[_unit(part)])
+        return part.with_atom(part.atom.with_risk(ball=ball))
 
     walked = mapped(training, at_radius)
+    own = [radii[_unit(constraint)] for constraint in chance_constraints(training)]
     constraints = chance_constraints(walked)
     # Swaps would fit the training rows more closely, which the held-out ones do not reward.
     options: dict[str, Any] = {"swaps": 0} if method == "refine" else {}
     passed: list[_Candidate] = []
     with Watch("calibrate") as watch:
-        for radius.value in watch.each(_radii(constraints)):
+        for step in watch.each(np.linspace(0, 1, max(map(len, ladders.values())))):
+            for key, ladder in ladders.items():
+                radii[key].value = ladder[round(step * (len(ladder) - 1))]
+            radius = [float(r.value) for r in own] if len(radii) > 1 else float(own[0].value)
             if method == "gaussian" and any(np.min(c.alpha_prime) == 0 for c in constraints):
                 continue  # a normal distribution has no bound
             result = solve_silently(walked, method, watch, **options)
             if result.status in UNBOUNDED:
                 raise InputError(
-                    f"The problem is unbounded on the training rows at radius {radius.value:.3g}, "
+                    f"The problem is unbounded on the training rows at radius {number(radius, 3)}, "
                     "so there is no cheapest decision. Bound the variables."
                 )
             if not result.reports:
                 continue  # the training rows alone rule this one out
             table = validation_table(constraints, held, confidence)
-            candidate = _Candidate(float(radius.value), result, table)
+            candidate = _Candidate(radius, result, table)
             if not table["certified"].all():
                 return passed, candidate
             passed.append(candidate)
     return passed, None
 
 
-def _ball(constraint: ChanceConstraint) -> Ball:
-    return constraint.atom.risk.ball or KL(0.0)
+def _unit(constraint: ChanceConstraint) -> object:
+    """Return what constraints that share a radius have in common. A divergence has no unit."""
+    atom = constraint.atom
+    if atom.guard.has_alpha_prime or atom.risk.ball is None:
+        return None
+    return atom.risk.ball.with_radius(0.0), frozenset(p.id for p in atom.event.parameters)
 
 
-def _radii(constraints: list[ChanceConstraint]) -> list[float]:
-    """List the radii from cautious to bold. No held-out row has a say in them."""
-
-    def radius(constraint: ChanceConstraint, share: float) -> float:
-        lightest, ball = constraint.atom.loss.scenarios.weights.min(), _ball(constraint)
-        alphas = np.unique(constraint.alpha).tolist()
-        return max(ball.two_point(a, min(max(share * a, lightest / 2), a)) for a in alphas if a < 1)
-
-    radii = {max(radius(c, share) for c in constraints) for share in (0.0, *_SHARES)}
-    return sorted(radii, reverse=True)
+def _ladders(constraints: list[ChanceConstraint]) -> dict[object, list[float]]:
+    """List each unit's radii, from cautious to bold. No held-out row has a say in them."""
+    found: dict[object, list[list[float]]] = {}
+    for constraint in constraints:
+        atom = constraint.atom
+        found.setdefault(_unit(constraint), []).append(
+            atom.guard.radii(atom.event, atom.risk.alpha())
+        )
+    return {
+        key: sorted(set(np.max(own, axis=0).tolist()), reverse=True) for key, own in found.items()
+    }
 
 
 def _check_enough(

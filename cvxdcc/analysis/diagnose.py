@@ -166,7 +166,9 @@ class _Inquiry:
         if not found:
             return ""
         others = ", the other radii in proportion," if len(radii) > 1 else ""
-        return f"The largest radius found to work is {found[0]:g}{others} by {found[1]!r}."
+        balls = [atom.risk.ball for atom in _tail_atoms(self._risky) if atom.risk.ball]
+        name = max(balls, key=lambda ball: ball.radius_value()).radius_name
+        return f"The largest {name} found to work is {found[0]:g}{others} by {found[1]!r}."
 
     def _larger_alpha(self, few: Constraints) -> str:
         for changed in (few, self._risky)[: 1 + (len(few) < len(self._risky))]:

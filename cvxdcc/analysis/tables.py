@@ -51,7 +51,7 @@ def compare(
     pandas.DataFrame
         A row for each method: `status`, `objective`, `gap` (relative to the best proven bound),
         `nominal_risk`, `worst_case_risk` and `seconds`. With several constraints the risks are
-        those of the one that uses the largest share of its α′. With none, they are those of a
+        those of the one that uses the largest share of its level. With none, they are those of a
         probability in the objective.
 
     Examples
@@ -205,17 +205,20 @@ def _risks(
             name: np.max(getattr(result.goal, name)) for name in ("nominal_risk", "worst_case_risk")
         }
     if not result.reports:
-        return {"alpha_prime": min((np.min(c.alpha_prime) for c in constraints), default=np.nan)}
+        levels = [np.min(c.alpha_prime) for c in constraints if c.alpha_prime is not None]
+        return {"alpha_prime": min(levels, default=np.nan)}
     risks = {
-        name: np.concatenate([np.ravel(getattr(report, name)) for report in result.reports])
-        for name in ("alpha_prime", "nominal_risk", "worst_case_risk")
+        name: np.concatenate([report.column(name) for report in result.reports])
+        for name in ("alpha", "alpha_prime", "nominal_risk", "worst_case_risk")
     }
     if new is not None:
         risks["test_risk"] = np.concatenate(
             [c.violated(new[c.id]).mean(axis=0) for c in constraints]
         )
-    share = risks["nominal_risk"] / np.maximum(risks["alpha_prime"], 1e-300)
-    nearest = np.lexsort((risks["alpha_prime"], -share))[0]
+    has_none = np.isnan(risks["alpha_prime"])
+    used = np.where(has_none, risks["worst_case_risk"], risks["nominal_risk"])
+    allowed = np.where(has_none, risks["alpha"], risks["alpha_prime"])
+    nearest = np.lexsort((allowed, -used / np.maximum(allowed, 1e-300)))[0]
     return {name: float(values[nearest]) for name, values in risks.items()}
 
 

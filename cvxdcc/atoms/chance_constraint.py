@@ -13,13 +13,14 @@ from cvxdcc._arguments import Array, unwrapped
 from cvxdcc._display import html_card, number
 from cvxdcc.atoms.entries import Entries, Part
 from cvxdcc.atoms.measures import TailAtom
-from cvxdcc.atoms.report import LawRisk, RiskReport, holding
+from cvxdcc.atoms.report import LawRisk, RiskReport
 from cvxdcc.data.tables import blocks
 from cvxdcc.data.tail import allowance
 from cvxdcc.errors import NoValueError, UsageError, warn
 from cvxdcc.losses.moments import normal_rows
 from cvxdcc.losses.random_parameter import CHAINED
 from cvxdcc.losses.scenarios import Scenarios
+from cvxdcc.sets.divergence import Reweighting
 
 
 class ChanceConstraint(cp.NonNeg):
@@ -69,8 +70,8 @@ class ChanceConstraint(cp.NonNeg):
 
     @property
     def alpha_prime(self) -> Any:
-        """The perturbed risk level α′ at the present α and radius."""
-        return unwrapped(self.atom.risk.alpha_prime())
+        """The perturbed risk level α′ at the present α and radius; None if the set has no α′."""
+        return unwrapped(self.atom.risk.alpha_prime()) if self.atom.guard.has_alpha_prime else None
 
     def report(self) -> RiskReport:
         """Return the risk at the variables' present values, solved or set by hand.
@@ -83,14 +84,18 @@ class ChanceConstraint(cp.NonNeg):
 
     def judged(self, nominal: Array) -> RiskReport:
         """Return the report on a decision that has this nominal risk."""
-        alpha_prime, worst = self.alpha_prime, unwrapped(self.worst_case(nominal))
+        guard = self.atom.guard
+        # A φ-ball needs only the nominal risk, and a tolerance is dear.
+        allowed = np.empty(0) if guard.has_alpha_prime else self.atom.tolerance()
+        verdict = guard.judge(self.atom.event, nominal.ravel(), allowed)
         law, entries = self._law_risk(), self.entries if self.shape else None
-        satisfied = bool(holding(nominal, alpha_prime, law).all())
-        figures = self.alpha, alpha_prime, unwrapped(nominal), worst
-        return RiskReport(*figures, satisfied, law, self.title(), entries)
+        holds = verdict.holds.reshape(self.shape) | (law is not None and law.holds)
+        worst = unwrapped(verdict.risk.reshape(self.shape))
+        figures = self.alpha, self.alpha_prime, unwrapped(nominal), worst, bool(holds.all())
+        return RiskReport(*figures, law, self.title(), entries, holds, verdict.is_bound)
 
     def _law_risk(self) -> LawRisk | None:
-        moments = normal_rows(self.atom.loss)
+        moments = normal_rows(self.atom.loss) if self.atom.guard.has_alpha_prime else None
         if moments is None:
             return None
         (mean, deviation), allowed = moments, self.atom.tolerance()
@@ -101,7 +106,9 @@ class ChanceConstraint(cp.NonNeg):
             np.minimum(rows.reshape(*self.shape, -1).sum(axis=-1), 1.0) for rows in (beyond, risk)
         )
         holds, is_exact = beyond <= allowance(self.alpha_prime), len(mean) == self.size
-        return LawRisk(unwrapped(risk), unwrapped(self.worst_case(risk)), holds, is_exact)
+        return LawRisk(
+            unwrapped(risk), unwrapped(self.atom.guard.worst_risk(risk)), holds, is_exact
+        )
 
     @cached_property
     def entries(self) -> Entries:
@@ -158,31 +165,33 @@ class ChanceConstraint(cp.NonNeg):
         numpy.ndarray
             One weight a scenario. With ``each=True`` the shape is ``(N, *constraint.shape)``.
         """
+        guard = self.atom.guard
+        if not isinstance(guard, Reweighting):
+            raise UsageError(
+                f"{self.atom.risk.ball} moves the observations, so its worst case is no set of "
+                "weights for them. dcc.plot.loss_distribution(constraint) draws it."
+            )
         failed, scenarios = self.violated(), self.atom.loss.scenarios
         nominal = self._nominal_risk(failed).ravel()
-        worst = self.worst_case(nominal)
+        worst = guard.worst_risk(nominal)
         if np.any((nominal == 0) & (worst > 0)):
             warn(
                 f"No scenario fails, so the worst case lies outside the scenarios: "
                 f"{self.atom.risk.ball} can move probability {worst[nominal == 0][0]:.3g} to "
                 "outcomes that were never seen. The weights returned are the nominal ones."
             )
-        with np.errstate(invalid="ignore", divide="ignore"):
-            factors = np.where(failed, worst / nominal, (1 - worst) / (1 - nominal))
-        factors[:, nominal == 0] = 1.0
         total = self.atom.pairing.count
         weights = np.zeros((total, len(nominal)))
-        weights[scenarios.rows] = factors * scenarios.weights[:, None]
+        weights[scenarios.rows] = guard.factors(failed, nominal) * scenarios.weights[:, None]
         return weights.reshape(total, *self.shape)
 
     @property
     def residual(self) -> Any:
-        """How far the loss's VaR at α′ is above 0; 0 where the constraint is satisfied."""
+        """How far the loss's worst-case VaR is above 0; 0 where the constraint is satisfied."""
         value = self.atom.value
         if value is None:
             return None
-        holds = holding(self._nominal_risk(self.violated()), self.alpha_prime, self._law_risk())
-        return np.where(holds, 0.0, np.maximum(value, 0))
+        return np.where(self.report().holds, 0.0, np.maximum(value, 0))
 
     def violation(self) -> float:
         """Return the norm of `residual`."""
@@ -195,10 +204,6 @@ class ChanceConstraint(cp.NonNeg):
 
     def _nominal_risk(self, failed: Array) -> Array:
         return self.atom.loss.scenarios.weight_of(failed).reshape(self.shape)
-
-    def worst_case(self, nominal: Array) -> Array:
-        ball = self.atom.risk.ball
-        return nominal if ball is None else np.asarray(ball.worst_case_risk(nominal))
 
     def _require_values(self) -> None:
         unset = self.atom.unset()
@@ -229,7 +234,8 @@ class ChanceConstraint(cp.NonNeg):
     def _levels(self) -> str:
         if not self.atom.risk.is_set:
             return "α is not set"
-        return f"α = {number(self.alpha)} → α′ = {number(self.alpha_prime)}"
+        perturbed = "" if self.alpha_prime is None else f" → α′ = {number(self.alpha_prime)}"
+        return f"α = {number(self.alpha)}{perturbed}"
 
     def __repr__(self) -> str:
         return f"{self}, {self._levels()}"

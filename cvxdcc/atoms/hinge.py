@@ -7,6 +7,9 @@ import numpy as np
 
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
+from cvxdcc.atoms.dual_mean import DualMean
+from cvxdcc.engine.limit import Limit
+from cvxdcc.engine.tilted_limit import WorstMeanLimit
 from cvxdcc.losses.level import Level
 from cvxdcc.losses.lifting import lifted_in_place
 from cvxdcc.losses.loss import Loss
@@ -29,6 +32,7 @@ class Hinge:
         self._factor = floored.map(np.reciprocal).map(_as_column).expression((size, 1))
         self.threshold = cp.Variable((size, 1), name="t")
         self.tail = cp.Variable((size, 1), name="tail", nonneg=True)
+        self.variables = [self.threshold, self.tail]
 
     def expression(self, count: int | None = None) -> cp.Expression:
         """Return the CVaR, or a sketch of it on the first `count` scenarios."""
@@ -55,6 +59,13 @@ class Hinge:
         # an exact penalty, steeper than 1/α′ can be, holds that variable above the mean.
         penalty = cp.pos(_cvxpy.unbounded(mean - self.tail)) / self._lightest
         return cp.multiply(self._factor, self.tail) + penalty
+
+
+def in_plain_cvxpy(limit: Limit) -> Hinge | DualMean:
+    """Return what writes a convex limit's measure, one entry a requirement."""
+    if isinstance(limit, WorstMeanLimit):
+        return DualMean(limit)
+    return Hinge(limit.loss, limit.level, each=limit.each)
 
 
 def _as_column(values: Array) -> Array:

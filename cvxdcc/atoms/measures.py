@@ -1,5 +1,6 @@
 """`expectation`, `cvar` and `value_at_risk`: CVXPY expressions whose values come from data."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import cvxpy as cp
@@ -9,16 +10,19 @@ import pandas as pd
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
 from cvxdcc._display import number, one_line
-from cvxdcc.ambiguity.ball import Ball
+from cvxdcc.ambiguity.base import AmbiguitySet
 from cvxdcc.atoms.checks import check_curvature, check_random
-from cvxdcc.atoms.hinge import Hinge
-from cvxdcc.data import tail
+from cvxdcc.atoms.hinge import in_plain_cvxpy
 from cvxdcc.errors import UsageError
 from cvxdcc.losses.labels import by_entry
-from cvxdcc.losses.level import Risk
+from cvxdcc.losses.level import Level, Risk
 from cvxdcc.losses.loss import Loss
 from cvxdcc.losses.pairing import Pairing
 from cvxdcc.losses.random_parameter import SERIES_FIRST, ordinary_parameters, random_parameters
+from cvxdcc.sets.divergence import guard_of
+from cvxdcc.sets.guard import Event, Kind
+
+_MEAN: Kind = "worst_case_expectation"
 
 
 def expectation(expr: cp.Expression) -> cp.Expression:
@@ -32,7 +36,8 @@ def expectation(expr: cp.Expression) -> cp.Expression:
     Returns
     -------
     cvxpy.Expression
-        Of the same shape and curvature. The ambiguity does not change it.
+        Of the same shape and curvature. The ambiguity does not change it: for the largest mean
+        over an ambiguity set, use `worst_case_expectation`.
 
     Examples
     --------
@@ -46,8 +51,38 @@ def expectation(expr: cp.Expression) -> cp.Expression:
     return Expectation(expr, check=True)
 
 
+def worst_case_expectation(expr: cp.Expression) -> cp.Expression:
+    """Return the largest mean of an expression over the ambiguity set, entry by entry.
+
+    Under a φ-ball that is the largest over the reweightings of the scenarios. For the least mean
+    of a gain, write ``-worst_case_expectation(-gain)``.
+
+    Parameters
+    ----------
+    expr : cvxpy.Expression
+        A convex expression with a `RandomParameter` in it. `Wasserstein` needs one that is affine in
+        the random parameters or a maximum of such, and `Moments` an affine one.
+
+    Returns
+    -------
+    cvxpy.Expression
+        Convex, and the same whatever the method. Without ambiguity it equals `expectation`.
+
+    Examples
+    --------
+    >>> xi = dcc.RandomParameter(np.arange(1, 101), ambiguity=dcc.KL(0.01))
+    >>> print(f"{dcc.worst_case_expectation(xi).value:.4f}")
+    54.5782
+    """
+    _check_argument(expr, _MEAN)
+    check_curvature(expr, _MEAN)
+    return TailAtom(expr, 1.0, _MEAN, check=True)
+
+
 def cvar(loss: cp.Expression, alpha: Any) -> cp.Expression:
     """Return the nominal CVaR at α′: the mean of the worst α′ of the scenarios.
+
+    Under `Wasserstein` and `Moments`, which have no α′, it is the worst-case CVaR at α.
 
     Parameters
     ----------
@@ -69,11 +104,11 @@ def cvar(loss: cp.Expression, alpha: Any) -> cp.Expression:
     """
     _check_argument(loss, "cvar")
     check_curvature(loss, "cvar")
-    return TailAtom(loss, alpha, quantile=False, check=True)
+    return TailAtom(loss, alpha, "cvar", check=True)
 
 
 def value_at_risk(loss: cp.Expression, alpha: Any) -> cp.Expression:
-    """Return the worst-case VaR over the ball, which is the nominal VaR at α′.
+    """Return the worst-case VaR over the ambiguity set: for a φ-ball, the nominal VaR at α′.
 
     It counts as convex, and is optimised by the chosen method: plain CVXPY optimises the CVaR
     in its place. Its ``.value`` is always the VaR itself.
@@ -98,7 +133,7 @@ def value_at_risk(loss: cp.Expression, alpha: Any) -> cp.Expression:
     """
     _check_argument(loss, "value_at_risk")
     check_curvature(loss, "value_at_risk")
-    return TailAtom(loss, alpha, quantile=True, check=True)
+    return TailAtom(loss, alpha, "value_at_risk", check=True)
 
 
 def _check_argument(expr: Any, atom: str) -> None:
@@ -207,27 +242,34 @@ class Expectation(RiskAtom):
 
 
 class TailAtom(RiskAtom):
-    """The VaR (`quantile`) or CVaR at α′ of each entry, or with `joint` of the largest."""
+    """A worst-case VaR, CVaR or mean of each entry, or with `joint` of the largest.
+
+    The VaR of a `prob` is at most 0 exactly if that chance constraint holds.
+    """
 
     def __init__(
         self,
         tree: cp.Expression,
         level: Any,
+        kind: Kind,
         *,
-        quantile: bool,
         joint: bool = False,
         complement: bool = False,
-        ball: Ball | None = None,
+        ball: AmbiguitySet | None = None,
         check: bool = False,
     ) -> None:
-        self.quantile, self.joint = quantile, joint
         loss, shape = Loss.of(tree, check=check), () if joint else tree.shape
-        self.pairing = Pairing(random_parameters(tree))
-        ball = ball or random_parameters(tree)[0].ambiguity
+        parameters, self.joint = random_parameters(tree), joint
+        self.pairing, ball = Pairing(parameters), ball or parameters[0].ambiguity
         lightest = 0.0 if self.pairing.is_exact else loss.scenarios.weights.min()
-        level = level if joint else by_entry(level, tree)
-        self.risk = Risk(level, ball, shape, lightest, complement=complement, quiet=not check)
-        self.hinge = Hinge(loss, self.risk.perturbed, each=not joint)
+        level, quiet = level if joint else by_entry(level, tree), not check or kind == _MEAN
+        self.risk = Risk(level, ball, shape, lightest, complement=complement, quiet=quiet)
+        self.guard = guard_of(ball)
+        self.event = Event(loss, self.risk.perturbed, joint, kind, parameters)
+        self.quantile = self.event.is_chance
+        found = self.guard.limits(replace(self.event, is_plain=True))
+        self.surrogates = [in_plain_cvxpy(limit.as_cvar()) for limit, _ in found]
+        self._entries = np.concatenate([entries for _, entries in found])
         self._settled: tuple[dict[int, Any], Array] | None = None
         super().__init__(tree, loss, shape)
 
@@ -246,32 +288,38 @@ class TailAtom(RiskAtom):
     def with_tree(self, tree: cp.Expression) -> Self:
         return self._like(tree, self.risk.given, self.risk.complement, self.risk.ball)
 
-    def with_risk(self, *, alpha: Any = None, ball: Ball | None = None) -> Self:
-        """Return the same atom at another α, or under another ball."""
-        level = (self.risk.given, self.risk.complement) if alpha is None else (alpha, False)
+    def with_risk(self, *, alpha: Any = None, ball: AmbiguitySet | None = None) -> Self:
+        """Return the same atom at another α, or under another set."""
+        is_kept = alpha is None or self.event.kind == _MEAN
+        level = (self.risk.given, self.risk.complement) if is_kept else (alpha, False)
         return self._like(self.tree, *level, ball or self.risk.ball)
 
-    def _like(self, tree: cp.Expression, level: Any, complement: bool, ball: Ball | None) -> Self:
-        kind = {"quantile": self.quantile, "joint": self.joint, "complement": complement}
-        return type(self)(tree, level, ball=ball, **kind)
+    def _like(self, tree: cp.Expression, level: Any, complement: bool, ball: Any) -> Self:
+        options = {"joint": self.joint, "complement": complement, "ball": ball}
+        return type(self)(tree, level, self.event.kind, **options)
 
     def _flat_expression(self, count: int | None) -> cp.Expression:
-        return self.hinge.expression(count)
+        parts = [surrogate.expression(count) for surrogate in self.surrogates]
+        flat, entries = cp.hstack(parts) if parts[1:] else parts[0], self._entries
+        if len(entries) == self.event.size:
+            return flat if (np.diff(entries) == 1).all() else flat[np.argsort(entries)]
+        # An entry with several requirements is the largest of them.
+        counts, order = np.bincount(entries), np.argsort(entries, kind="stable")
+        table = order[np.cumsum(counts) - counts + np.arange(counts.max())[:, None] % counts]
+        return cp.max(
+            _cvxpy.unbounded(cp.reshape(flat[table.ravel()], table.shape, order="C")), axis=0
+        )
 
     def _build(self, count: int | None) -> cp.Expression:
         built = super()._build(count)
         return _cvxpy.signed_like(built, self.tree) if self.sign_from_args()[0] else built
 
     def _flat_value(self) -> Array:
-        return self._tails(self.loss, self.risk.perturbed.read())
+        return self.guard.measure(self.event)
 
     def true_value(self, loss: Loss) -> Array:
-        return self._tails(loss, self.risk.alpha().ravel()).reshape(self.shape)
-
-    def _tails(self, loss: Loss, levels: Array) -> Array:
-        tables = [([0], loss.worst()[0][:, None])] if self.joint else loss.columns()
-        tails = [tail.Tails(table, loss.scenarios.weights, levels[rows]) for rows, table in tables]
-        return np.concatenate([t.value_at_risk if self.quantile else t.cvar for t in tails])
+        event = replace(self.event, loss=loss, level=Level(self.risk.alpha().ravel()))
+        return guard_of(None).measure(event).reshape(self.shape)
 
     def _level_parameters(self) -> tuple[cp.Parameter, ...]:
         return self.risk.perturbed.parameters
@@ -288,7 +336,8 @@ class TailAtom(RiskAtom):
     def name(self) -> str:
         given = self.risk.given
         level = given if isinstance(given, cp.Expression) else number(given)
-        return f"{'value_at_risk' if self.quantile else 'cvar'}({self._shown_tree()}, {level})"
+        name = "value_at_risk" if self.quantile else self.event.kind
+        return f"{name}({self._shown_tree()}{f', {level}' * (name != _MEAN)})"
 
 
 def risk_atoms(*nodes: Any) -> list[RiskAtom]:
@@ -303,7 +352,7 @@ def risk_atoms(*nodes: Any) -> list[RiskAtom]:
 
 def own_variables(*nodes: Any) -> list[cp.Variable]:
     """Return the user's variables in expressions or constraints, without the atoms' own."""
-    hinges = [atom.hinge for atom in risk_atoms(*nodes) if isinstance(atom, TailAtom)]
-    hidden = {variable.id for hinge in hinges for variable in (hinge.threshold, hinge.tail)}
+    tails = [atom for atom in risk_atoms(*nodes) if isinstance(atom, TailAtom)]
+    hidden = {v.id for atom in tails for surrogate in atom.surrogates for v in surrogate.variables}
     found = {k: v for node in nodes for k, v in _cvxpy.contents(node).variables.items()}
     return [variable for key, variable in found.items() if key not in hidden]

@@ -160,7 +160,7 @@ class Probability(_cvxpy.ObjectiveOnly):
         if len(losses) > 1:
             tree = cp.hstack([cp.reshape(loss, loss.size, order="C") for loss in losses])
         return TailAtom(
-            tree, level, quantile=True, joint=not self._each, complement=sign == ">=", check=check
+            tree, level, "prob", joint=not self._each, complement=sign == ">=", check=check
         )
 
     def _size(self) -> int:
@@ -174,8 +174,7 @@ class Probability(_cvxpy.ObjectiveOnly):
         """Return its own, after a marker that makes plain CVXPY name the remedy."""
         found = [p for excess in self._excesses for p in ordinary_parameters(excess)]
         balls = {p.ambiguity for excess in self._excesses for p in random_parameters(excess)}
-        radii = [b.radius for b in balls if b is not None and isinstance(b.radius, cp.Expression)]
-        found += [parameter for radius in radii for parameter in radius.parameters()]
+        found += [p for ball in balls if ball is not None for p in ball.radius_parameters()]
         return [_cvxpy.Tripwire(self._text, _needs_solve), *{p.id: p for p in found}.values()]
 
     def __gt__(self, level: Any) -> NoReturn:

@@ -9,7 +9,6 @@ import pandas as pd
 from cvxdcc._arguments import Array
 from cvxdcc._display import Alarm, Caution, html_card, listing, number, text_card
 from cvxdcc.atoms.entries import Entries, as_text
-from cvxdcc.data.tail import allowance
 
 _FIGURES = ("alpha", "alpha_prime", "nominal_risk", "worst_case_risk")
 
@@ -32,15 +31,17 @@ class RiskReport:
     ----------
     alpha : float
         The allowed probability of violation.
-    alpha_prime : float
-        The nominal probability of violation that this allows, given the ambiguity.
+    alpha_prime : float or None
+        The nominal probability of violation that this allows, under a φ-ball or no ambiguity.
     nominal_risk : float
         The weight of the scenarios that fail.
     worst_case_risk : float
-        The most probability that a distribution in the ball gives to failure.
+        The most probability that a distribution in the set gives to failure. For a joint event
+        under `Moments` it is a bound: the sum over the rows.
     satisfied : bool
         Whether `nominal_risk` is within `alpha_prime`, for every entry. Where the scenarios are
-        draws from a normal law, it is enough that the risk under the law itself is.
+        draws from a normal law, it is enough that the risk under the law itself is. Without an
+        α′, `worst_case_risk` must be within `alpha`.
     exact_risk : float or None
         The risk under that normal law, for one row that is affine in it, or with ``each=True``.
     """
@@ -53,6 +54,8 @@ class RiskReport:
     law: LawRisk | None = None
     title: str = "event"
     entries: Entries | None = None
+    holds: Any = None  # for each entry
+    is_bound: bool = False  # the true worst case may be lower
 
     @property
     def exact_risk(self) -> Any:
@@ -69,10 +72,14 @@ class RiskReport:
             are the attributes, with `exact_risk` only where there is one.
         """
         names = [*_FIGURES, *["exact_risk"] * (self.exact_risk is not None)]
-        columns = {name: np.ravel(getattr(self, name)) for name in names}
+        columns = {name: self.column(name) for name in names}
         entries = self.entries or Entries(np.shape(self.nominal_risk))
-        holds = holding(self.nominal_risk, self.alpha_prime, self.law).ravel()
+        holds = np.ravel(self.satisfied if self.holds is None else self.holds)
         return pd.DataFrame(columns | {"satisfied": holds}, entries.index(self.title))
+
+    def column(self, name: str) -> Array:
+        """Return a figure for each entry; NaN for one that does not apply."""
+        return np.resize(np.asarray(getattr(self, name), float), np.size(self.nominal_risk))
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, RiskReport):
@@ -87,7 +94,8 @@ class RiskReport:
         if law is not None and law.is_exact and not law.holds.all():
             return Caution("satisfied on the draws only")
         worst = law.worst_case if law is not None and law.holds.all() else self.worst_case_risk
-        if np.any(worst > np.add(self.alpha, 1e-6)):  # α′ = 0, and the ball reaches beyond the data
+        if self.alpha_prime is not None and np.any(worst > np.add(self.alpha, 1e-6)):
+            # α′ = 0, and the ball reaches beyond the data.
             return Caution("satisfied on the scenarios only")
         return "satisfied"
 
@@ -102,13 +110,13 @@ class RiskReport:
             both = f"{'' if law.is_exact else 'at most '}{{}} by the normal law, {{}} on the draws"
             nominal = both.format(number(law.nominal), nominal)
             worst = both.format(number(law.worst_case), worst)
-        return [("nominal risk", nominal), ("worst-case risk", worst)]
+        return [("nominal risk", nominal), ("worst-case risk", "at most " * self.is_bound + worst)]
 
     def _rows(self) -> list[tuple[str, str]]:
-        levels = f"α′ = {number(self.alpha_prime)}", f"α = {number(self.alpha)}"
+        levels = ("α′", self.alpha_prime), ("α", self.alpha)
         rows = [
-            (name, f"{risk} ({level})")
-            for (name, risk), level in zip(self.risks(), levels, strict=True)
+            (name, risk if level is None else f"{risk} ({symbol} = {number(level)})")
+            for (name, risk), (symbol, level) in zip(self.risks(), levels, strict=True)
         ]
         if not self.satisfied and np.ndim(self.nominal_risk):
             table = self.to_frame()
@@ -120,7 +128,8 @@ class RiskReport:
     def summary(self) -> list[str]:
         """Return the verdict and the figures as lines of a longer display."""
         verdict, (nominal, worst, *rest) = self.verdict(), map(" ".join, self._rows())
-        return [type(verdict)(f"{verdict}: {nominal}"), *[worst] * self.has_ball, *rest]
+        first, second = (worst, nominal) if self.alpha_prime is None else (nominal, worst)
+        return [type(verdict)(f"{verdict}: {first}"), *[second] * self.has_ball, *rest]
 
     def _title(self, name: str) -> str:
         verdict = self.verdict()
@@ -131,8 +140,3 @@ class RiskReport:
 
     def _repr_html_(self) -> str:
         return html_card(self._title("Risk report"), self._rows())
-
-
-def holding(nominal: Any, alpha_prime: Any, law: LawRisk | None) -> Array:
-    """Tell which entries are within their level: on the scenarios, or under their law."""
-    return np.asarray((nominal <= allowance(alpha_prime)) | (law is not None and law.holds))

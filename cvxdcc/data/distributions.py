@@ -1,6 +1,7 @@
 """Drawing scenarios from a fitted density, a discrete law or a SciPy distribution."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from itertools import islice
 from typing import Any
 
@@ -114,3 +115,32 @@ def normal_moments(distribution: Any) -> tuple[Array, Array] | None:
         return None
     mean, variance = np.broadcast_arrays(mean, variance)
     return mean.ravel(), np.diag(variance.ravel())
+
+
+def law_moments(law: Any, size: int) -> tuple[Array, Array]:
+    """Return the flat mean and the covariance of a law of SciPy's, or of a `Discrete` one."""
+    if isinstance(law, Discrete):
+        table = law.outcomes.values.reshape(-1, size)
+        mean = law.probabilities @ table
+        return mean, (table - mean).T @ ((table - mean) * law.probabilities[:, None])
+    found = normal_moments(law)
+    if found is None:
+        with suppress(AttributeError, TypeError, ValueError), np.errstate(all="ignore"):
+            found = _stated_moments(law, size)
+    if found is None or not all(np.isfinite(part).all() for part in found):
+        raise InputError(
+            "Moments needs the law's mean and covariance, and SciPy gives no finite ones for it. "
+            "Use dcc.Wasserstein, or draw from the law yourself and pass those observations."
+        )
+    return found
+
+
+def _stated_moments(law: Any, size: int) -> tuple[Array, Array] | None:
+    if type(law).__name__ == "multivariate_t_frozen":
+        return law.loc, law.shape * (law.df / (law.df - 2) if law.df > 2 else np.inf)
+    if hasattr(law, "support"):  # its components are independent
+        variance = law.var() if hasattr(law, "var") else law.variance()
+        return np.broadcast_to(np.ravel(law.mean()), size), np.diag(
+            np.broadcast_to(np.ravel(variance), size)
+        )
+    return np.reshape(law.mean(), size), np.reshape(law.cov(), (size, size))

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from operator import itemgetter
+from typing import TypeAlias
 
 import numpy as np
 
@@ -9,11 +10,13 @@ from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
 from cvxdcc.data import tail
 from cvxdcc.engine.point import Point
-from cvxdcc.losses.form import Form
+from cvxdcc.losses.form import Form, Shared
 from cvxdcc.losses.level import Level
 from cvxdcc.losses.loss import Loss
 
 NO_SCENARIOS = np.empty(0, dtype=int)
+
+Reserve: TypeAlias = Form  # what the scenarios' distances to failure must add up to, within α
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +27,8 @@ class Limit:
     mean. With `each` it holds for every row on its own, at a level of its own. Scenarios in
     `given_up` may fail freely, and use up their weight of the level. With `each` they are
     numbered by entry, as scenario × rows + row.
+
+    A set that does not come down to α′ brings a subclass, which answers the same questions.
     """
 
     loss: Loss
@@ -32,6 +37,10 @@ class Limit:
     given_up: Array | None = None
     each: bool = False
 
+    is_ordinary = True
+    is_gradual = False  # each scenario that is given up tightens it for the others
+    is_tunable = False  # it is one of many versions that are all safe
+
     @property
     def levels(self) -> Array:
         """The level of each requirement in it: one, or with `each` one a row."""
@@ -39,15 +48,51 @@ class Limit:
 
     @property
     def is_mean(self) -> bool:
-        return (
-            self.each and not self.chance and self.given_up is None and bool(self.levels.min() >= 1)
-        )
+        is_cvar = self.is_ordinary and not self.chance and self.given_up is None
+        return is_cvar and self.each and bool(self.levels.min() >= 1)
 
     @property
     def is_additive(self) -> bool:
         """Whether its rows stand alone and read a(x) + b(ξ), so that b acts as a constant."""
         alone = (self.each or self.loss.size == 1) and self.given_up is None
-        return alone and self.loss.form.is_additive
+        return self.is_ordinary and alone and self.loss.form.is_additive
+
+    @property
+    def is_quantile(self) -> bool:
+        """Whether it comes down to a constant in each row, which `as_certain` gives."""
+        return self.is_additive
+
+    @property
+    def has_own_units(self) -> bool:
+        """Whether a search weighs its rows, so that the duals are not the user's."""
+        return False
+
+    def sources(self) -> list[Shared]:
+        """Return the sources that it, or anything made from it, may use."""
+        return self.loss.form.shared()
+
+    def split(self) -> "Limit":
+        """Return the CVaR limit in which each row has an even share of the level."""
+        rows = 1 if self.each else self.loss.size
+        return Limit(self.loss, self.level.map(lambda level: level / rows), each=True)
+
+    def in_units(self, spreads: Array) -> "Limit":
+        return replace(self, loss=self.loss.scaled(1 / spreads))
+
+    def less(self, slack: Shared) -> "Limit":
+        return replace(self, loss=self.loss.less(slack))
+
+    def switched(self) -> "tuple[Limit, Reserve | None]":
+        """Return the ordinary chance limit that it implies, and what it asks beyond that."""
+        return self, None
+
+    def retuned(self, point: Point, prices: Array | None, step: float) -> "Limit | None":
+        """Return a version that may do better near a solution, if there are several."""
+        return None
+
+    def tuned_like(self, other: "Limit") -> "Limit":
+        """Return it in the version that a twin of it was retuned to."""
+        return self
 
     def as_cvar(self, level: Level | None = None) -> "Limit":
         """Return the CVaR limit on the same loss, at the same level or another."""

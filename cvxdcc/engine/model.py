@@ -1,6 +1,6 @@
 """A problem taken apart: a plain cost, plain constraints and limits."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import cvxpy as cp
@@ -8,6 +8,7 @@ import cvxpy as cp
 from cvxdcc.engine.compilation import Compilations
 from cvxdcc.engine.limit import Limit
 from cvxdcc.engine.point import Point
+from cvxdcc.losses.form import Shared
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +20,7 @@ class Model:
     limits: list[Limit]
     sense: float = 1.0
     compilations: Compilations = field(default_factory=Compilations)
+    more_sources: Sequence[Shared] = ()  # that a solution must give values to
     near: Point | None = None  # an earlier solution, to start from
 
     def row_by_row(self, is_split: Callable[[Limit], bool]) -> "Model":
@@ -30,6 +32,6 @@ class Model:
     def for_search(self) -> "Model":
         """Leave a search only the choices that matter: no additive row, and no scenario twice."""
         limits = [
-            x.as_certain() if x.is_additive else x.on_distinct_scenarios() for x in self.limits
+            x.as_certain() if x.is_quantile else x.on_distinct_scenarios() for x in self.limits
         ]
         return replace(self, limits=limits)

@@ -70,7 +70,8 @@ class Session:
 
     @classmethod
     def of(cls, model: Model, solvers: Solvers, more_sources: Iterable[Shared] = ()) -> "Session":
-        sources = [*(s for limit in model.limits for s in limit.loss.form.shared()), *more_sources]
+        sources = [*(s for limit in model.limits for s in limit.sources()), *more_sources]
+        sources += model.more_sources
         flat = {id(source.node): source.flat for source in sources}
         compiled = model.compilations.of(model.cost, model.constraints, list(flat.values()))
         draft = Draft(compiled.program)

@@ -3,7 +3,6 @@
 import cvxpy as cp
 
 from cvxdcc._watch import Watch
-from cvxdcc.atoms.rebuild import goal_of
 from cvxdcc.explaining.accounts import ACCOUNTS
 from cvxdcc.explaining.document import Explanation
 from cvxdcc.explaining.levels import levels
@@ -11,8 +10,7 @@ from cvxdcc.explaining.outline import Outline
 from cvxdcc.explaining.solution import guarantee, program
 from cvxdcc.explaining.statement import statement
 from cvxdcc.methods.registry import method_named
-from cvxdcc.methods.safest import check_method
-from cvxdcc.solving.reading import check_problem
+from cvxdcc.solving.reading import check_method, check_problem
 
 
 def explain(problem: cp.Problem, method: str = "cvar") -> Explanation:
@@ -47,8 +45,7 @@ def explain(problem: cp.Problem, method: str = "cvar") -> Explanation:
     """
     method_named(method)
     check_problem(problem)
-    if goal_of(problem) is not None:
-        check_method(method)
+    check_method(problem, method)
     with Watch("explain"):
         outline, account = Outline(problem), ACCOUNTS[method]
         sections = {

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from cvxdcc._display import number
+from cvxdcc.ambiguity.ball import Ball
 from cvxdcc.atoms.measures import RiskAtom
 from cvxdcc.data.density import Density
 from cvxdcc.explaining.document import Block, Line
@@ -62,7 +63,7 @@ def _source(parameter: RandomParameter) -> str:
 
 def _ball(r: Requirement) -> list[Block]:
     ball = r.atom.risk.ball
-    if ball is None:
+    if not isinstance(ball, Ball):
         return []
     phi = f"φ(t) = {ball.formula}" if "t" in ball.formula else f"‹with {ball.formula} ›φ"
     return [

@@ -54,8 +54,7 @@ class Requirement:
     @property
     def is_beyond_reach(self) -> bool:
         """Whether the ball holds outcomes, outside the scenarios, that nothing protects against."""
-        ball = self.atom.risk.ball
-        return ball is not None and self.levels.min() == 0 and ball.worst_case_risk(0.0) > 0
+        return bool(self.levels.min() == 0 and self.atom.guard.worst_risk(np.zeros(())) > 0)
 
     def symbol(self, letter: str) -> str:
         return self.symbols(letter) + self.tag

@@ -308,6 +308,11 @@ class Form:
             total = cp.Constant(matrix if mix is None else mix @ matrix) @ vector + total
         return total
 
+    def as_expression(self) -> cp.Expression:
+        """Return all entries of a form that has no features, as a CVXPY vector."""
+        rows = np.arange(self.size)
+        return self.expression(Batch(1, {}), 0 * rows, rows)
+
 
 def _joined(parts: list[tuple[Array, Array, Array]]) -> tuple[Array, Array, Array]:
     values, owner, entries = (

@@ -11,6 +11,7 @@ import numpy as np
 
 from cvxdcc._arguments import Array, probabilities
 from cvxdcc.ambiguity.ball import Ball
+from cvxdcc.ambiguity.base import AmbiguitySet
 from cvxdcc.data.tail import allowance
 from cvxdcc.errors import InputError, NoValueError, warn
 from cvxdcc.losses.random_parameter import random_parameters
@@ -55,7 +56,7 @@ class Risk:
     def __init__(
         self,
         given: Any,
-        ball: Ball | None,
+        ball: AmbiguitySet | None,
         shape: tuple[int, ...],
         lightest: float,
         *,
@@ -79,8 +80,8 @@ class Risk:
         if given.size > 1 and not _fits(given.shape, shape):
             remedy = f"one number or shape {shape}" if shape else "one number, or use each=True"
             raise InputError(f"{self._name} has shape {given.shape}. Give {remedy}.")
-        sources = (given, None if ball is None else ball.radius)
-        parameters = [p for s in sources if isinstance(s, cp.Expression) for p in s.parameters()]
+        parameters = [*given.parameters()] if isinstance(given, cp.Expression) else []
+        parameters += [] if ball is None else ball.radius_parameters()
         self.perturbed = Level(self._flat_alpha_prime, tuple(parameters))
         self._seen: tuple[Any, Array] | None = None
         self._alpha: Array | None = None
@@ -106,25 +107,29 @@ class Risk:
         return np.broadcast_to(value.reshape(()) if value.size == 1 else value, self._shape)
 
     def alpha_prime(self) -> Array:
+        """Return α′; for a set that has none, α itself."""
         alpha = self.alpha()
         key = (alpha.tobytes(), None if self.ball is None else self.ball.radius_value())
         if self._seen is None or self._seen[0] != key:
             levels, position = np.unique(alpha, return_inverse=True)
-            perturbed = levels if self.ball is None else self.ball.perturbed_risk(levels)
+            perturbed = levels if self.ball is None else self.ball.perturbed_levels(levels)
             if not self._quiet:
                 self._warn(levels, perturbed)
+            perturbed = levels if perturbed is None else perturbed
             self._seen = key, np.broadcast_to(perturbed[position].reshape(alpha.shape), alpha.shape)
         return self._seen[1]
 
     def _flat_alpha_prime(self) -> Array:
         return self.alpha_prime().ravel()
 
-    def _warn(self, alphas: Array, perturbed: Array) -> None:
+    def _warn(self, alphas: Array, perturbed: Array | None) -> None:
         if alphas[-1] > 0.5:
             warn(
                 f"This allows failure with probability {alphas[-1]:g}. Are α and 1 − α mixed up? "
                 "α is the small number: write prob(event) >= 0.95, or value_at_risk(loss, 0.05)."
             )
+        if perturbed is None:
+            return
         alpha, least = alphas[0], perturbed[0]
         if alpha == 0 and self._lightest:
             warn(
@@ -132,7 +137,7 @@ class Risk:
                 "new one may fail. Ask for a probability below 1; method='scenario' then gives the "
                 "same plan."
             )
-        elif least == 0 and self.ball is not None and self.ball.worst_case_risk(0.0) > 0:
+        elif least == 0 and isinstance(self.ball, Ball) and self.ball.worst_case_risk(0.0) > 0:
             warn(
                 f"α′ = 0 at α = {alpha:g}: {self.ball} holds distributions that put probability "
                 f"{self.ball.worst_case_risk(0.0):.3g} outside the scenarios, and nothing protects "

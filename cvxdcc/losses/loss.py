@@ -56,16 +56,19 @@ class Loss:
     def rows(self, rows: Array | list[int]) -> "Loss":
         return replace(self, form=self.form.taken(np.asarray(rows)))
 
-    def scaled(self, factors: Array) -> "Loss":
+    def scaled(self, factors: Array | float) -> "Loss":
         return replace(self, form=self.form.scaled(factors))
 
     def shifted(self, margins: Array) -> "Loss":
-        return replace(self, form=Form.total([self.form, Form.constant(margins)]))
+        return self.plus(Form.constant(margins))
+
+    def plus(self, form: Form) -> "Loss":
+        return replace(self, form=Form.total([self.form, form]))
 
     def less(self, slack: Shared) -> "Loss":
         """Take one scalar off every row."""
         everywhere = Form.of_source(slack).taken(np.zeros(self.size, dtype=int))
-        return replace(self, form=Form.total([self.form, everywhere.scaled(-1.0)]))
+        return self.plus(everywhere.scaled(-1.0))
 
     def on(self, scenarios: Scenarios) -> "Loss":
         return replace(self, scenarios=scenarios)

@@ -1,14 +1,23 @@
 """The mean and covariance of the random parameters, for methods that use only those."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import compress
+
 import numpy as np
 from scipy.linalg import block_diag
 
+from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
+from cvxdcc.data.density import Density
+from cvxdcc.data.distributions import law_moments
 from cvxdcc.data.tables import blocks
 from cvxdcc.losses.compiler import Observed
 from cvxdcc.losses.form import Form
 from cvxdcc.losses.loss import Loss
+from cvxdcc.losses.random_parameter import RandomParameter
 from cvxdcc.losses.scenarios import Feature, Scenarios
+from cvxdcc.losses.tangents import tangents
 
 
 def is_affine_in_data(form: Form) -> bool:
@@ -46,6 +55,58 @@ def normal_rows(loss: Loss) -> tuple[Array, Array] | None:
 def _of_normals(scenarios: Scenarios) -> tuple[Array, Array]:
     means, covariances = zip(*scenarios.normals, strict=True)
     return np.concatenate(means), block_diag(*covariances)
+
+
+def at_mean(loss: Loss, parameters: Sequence[RandomParameter]) -> Loss:
+    """Return an affine loss at the mean of its parameters, as one scenario without features."""
+    centre = _at(loss.scenarios, _of_parameters(parameters)[0][None, :])
+    origin = {source: np.zeros(source.size) for source in loss.form.shared()}
+    return replace(
+        loss, form=tangents(Loss(loss.form, centre, origin), np.ones((1, 1))), scenarios=centre
+    )
+
+
+def covariance_root(parameters: Sequence[RandomParameter]) -> Array:
+    """Return R with RᵀR = Σ, with as few rows as Σ allows; a vector if Σ is diagonal."""
+    covariance = _of_parameters(parameters)[1]
+    if not np.triu(covariance, 1).any():
+        return np.sqrt(np.diag(covariance))
+    root, unit = _axes(covariance), np.sqrt(np.diag(covariance))
+    return root[np.sum((root / np.where(unit > 0, unit, 1.0)) ** 2, axis=1) > 1e-13]
+
+
+def deviations(parameter: RandomParameter) -> Array:
+    """Return the standard deviation of each component over the scenarios."""
+    notes = _cvxpy.notes(parameter)
+    if "deviations" not in notes:
+        scenarios = Scenarios.paired([parameter])
+        origin, weights = scenarios.batch(slice(1)).joined(), scenarios.weights
+        parts = list(blocks(scenarios.count, scenarios.width))
+        mean = origin + sum(weights[b] @ (scenarios.batch(b).joined() - origin) for b in parts)
+        squares = sum(weights[b] @ (scenarios.batch(b).joined() - mean) ** 2 for b in parts)
+        notes["deviations"] = np.sqrt(squares)
+    return np.asarray(notes["deviations"])
+
+
+def _of_parameters(parameters: Sequence[RandomParameter]) -> tuple[Array, Array]:
+    """Return their mean and covariance together. A known law gives its own, and is independent."""
+    notes, key = _cvxpy.notes(parameters[0]), f"moments of {[p.id for p in parameters]}"
+    if key not in notes:
+        is_seen = [
+            p.distribution is None or isinstance(p.distribution, Density) for p in parameters
+        ]
+        seen = list(compress(parameters, is_seen))
+        laws = [p for p, was_seen in zip(parameters, is_seen, strict=True) if not was_seen]
+        found = [_fitted(Scenarios.paired(seen))] if seen else []
+        means, covariances = zip(
+            *found, *(law_moments(p.distribution, p.size) for p in laws), strict=True
+        )
+        order = np.argsort(
+            np.argsort(~np.repeat(is_seen, [p.size for p in parameters]), kind="stable")
+        )
+        notes[key] = np.concatenate(means)[order], block_diag(*covariances)[np.ix_(order, order)]
+    mean, covariance = notes[key]
+    return mean, covariance
 
 
 def same_moments(scenarios: Scenarios) -> Scenarios:

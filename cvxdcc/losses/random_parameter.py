@@ -11,7 +11,7 @@ import pandas as pd
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array, Seed, generator, whole_number
 from cvxdcc._display import html_card, listing, number
-from cvxdcc.ambiguity.ball import Ball
+from cvxdcc.ambiguity.base import AmbiguitySet
 from cvxdcc.data.containers import as_pandas
 from cvxdcc.data.discrete import Discrete
 from cvxdcc.data.distributions import DEFAULT_DRAWS, check_not_several, draw, is_distribution
@@ -60,8 +60,8 @@ class RandomParameter(cp.Parameter):
         scalar, a vector and a matrix. A float array is shared, not copied: do not change it
         afterwards. A table of pandas, Polars or Arrow keeps its labels, and so does a list of
         labelled rows or tables. Or a `Discrete`, `Histogram`, `KernelDensity` or `scipy.stats` law.
-    ambiguity : ball, optional
-        The distributions to guard against, such as ``KL(0.01)``. Without it α′ = α.
+    ambiguity : ambiguity set, optional
+        The distributions to guard against: ``KL(0.01)``, ``Wasserstein(0.05)``, ``Moments()``, …
     weights : array_like or Series, optional
         A probability or a count for each observation. A Series is matched by its index.
     draws : int, default 10000
@@ -85,15 +85,16 @@ class RandomParameter(cp.Parameter):
         self,
         data: Any,
         *,
-        ambiguity: Ball | None = None,
+        ambiguity: AmbiguitySet | None = None,
         weights: Any = None,
         draws: int | None = None,
         rng: Seed = None,
         name: str | None = None,
     ) -> None:
-        if not (ambiguity is None or isinstance(ambiguity, Ball)):
+        if not (ambiguity is None or isinstance(ambiguity, AmbiguitySet)):
             raise UsageError(
-                f"ambiguity must be a ball with a radius, such as dcc.KL(0.01), not {ambiguity!r}."
+                "ambiguity must be a ball with a radius, such as dcc.KL(0.01) or "
+                f"dcc.Wasserstein(0.05), or dcc.Moments(), not {ambiguity!r}."
             )
         self._ambiguity = ambiguity
         check_not_several(data)
@@ -123,6 +124,8 @@ class RandomParameter(cp.Parameter):
             nonneg=nonneg,
             nonpos=not nonneg and self.observations.high <= 0,
         )
+        if ambiguity is not None:
+            ambiguity.check_data(self.observations, str(self))
         self.data_id = self.id  # names its table in a loss; a deep copy changes only the id
         self._tripwire = _cvxpy.Tripwire(str(self), stray)
 
@@ -141,8 +144,8 @@ class RandomParameter(cp.Parameter):
         return self._weights
 
     @property
-    def ambiguity(self) -> Ball | None:
-        """The ball of distributions, if there is one."""
+    def ambiguity(self) -> AmbiguitySet | None:
+        """The set of distributions, if there is one."""
         return self._ambiguity
 
     @property

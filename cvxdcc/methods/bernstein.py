@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdcc.engine.limit import Limit
-from cvxdcc.engine.rounds.tilt_cuts import EntropicLimit
+from cvxdcc.engine.tilted_limit import TiltedLimit
 from cvxdcc.losses.level import Level
 from cvxdcc.methods.convex import Surrogate
 
@@ -16,6 +16,7 @@ _MOST_CONES, _MOST_NUMBERS = 2000, 600_000  # beyond these, solvers stall or CVX
 
 
 def restrict(limit: Limit) -> Surrogate:
+    limit = limit.as_cvar()  # this bound implies CVaR's, so it is safe wherever that is
     loss, weights = limit.loss, limit.loss.scenarios.weights
     lightest, events = weights.min(), loss.size if limit.each else 1
     if not limit.level.parameters and limit.levels.max() <= lightest:
@@ -35,6 +36,7 @@ def restrict(limit: Limit) -> Surrogate:
 
 def by_cuts(limit: Limit) -> Surrogate:
     """Return the same for `solve`, without a cone for each scenario where cuts do better."""
+    limit = limit.as_cvar()
     loss = limit.loss
     numbers = loss.count * sum(len(term.row) for term in loss.form.terms)
     has_kinks = loss.size > 1 and not limit.each  # which cuts round off only slowly
@@ -42,4 +44,4 @@ def by_cuts(limit: Limit) -> Surrogate:
     if not loss.form.is_separable or (has_kinks and is_small):
         return restrict(limit)
     levels = np.maximum(limit.level.read(), loss.scenarios.weights.min())
-    return [EntropicLimit(loss, Level(levels), each=limit.each)]
+    return [TiltedLimit(loss, Level(levels), each=limit.each)]

@@ -7,5 +7,4 @@ from cvxdcc.engine.limit import Limit
 
 
 def restrict(limit: Limit) -> list[Limit]:
-    rows = 1 if limit.each else limit.loss.size
-    return [Limit(limit.loss, limit.level.map(lambda level: level / rows), each=True)]
+    return [limit.split()]

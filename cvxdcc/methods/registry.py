@@ -62,7 +62,7 @@ class Method:
         if self.assumes_normal:
             return gaussian.advice(chances)
         # A search takes an added noise's quantile, which leaves nothing to search for.
-        return self.advice if any(not (self.search and x.is_additive) for x in chances) else ""
+        return self.advice if any(not (self.search and x.is_quantile) for x in chances) else ""
 
     def take_options(self, options: dict[str, Any]) -> dict[str, Any]:
         """Remove this method's own options from `options`, and return them."""

@@ -24,7 +24,6 @@ from cvxdcc.engine.point import Point
 from cvxdcc.engine.sampling import typical_spreads
 from cvxdcc.engine.session import Outcome, Session
 from cvxdcc.engine.solvers.choice import Solvers
-from cvxdcc.errors import InputError
 from cvxdcc.losses.form import Shared
 from cvxdcc.losses.level import Level
 from cvxdcc.methods.giving_up import solve_without
@@ -34,14 +33,6 @@ from cvxdcc.methods.registry import METHODS, Method
 _LEVELS = 1e-12, 0.999  # the range in which a convex method's level is sought
 _WALKS, _WORTHWHILE = 2, 0.002  # with swaps; and the share of the risk that a descent should save
 _MET = 1e-7  # slack, in spreads of the loss
-
-
-def check_method(name: str) -> None:
-    if name == "scenario":
-        raise InputError(
-            "method='scenario' makes every scenario hold, so it has no probability to optimise. "
-            "Use 'cvar', 'refine' or 'mip'."
-        )
 
 
 def safest(

@@ -1,11 +1,14 @@
 """The distribution of a constraint's loss."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from cvxdcc._display import one_line
 from cvxdcc.atoms.chance_constraint import ChanceConstraint
 from cvxdcc.data import tail
 from cvxdcc.errors import InputError, UsageError
+from cvxdcc.losses.level import Level
 from cvxdcc.plot.style import COLOURS, GREY, Axes, axes, plain
 
 
@@ -18,7 +21,8 @@ def loss_distribution(
 ) -> Axes:
     """Draw the loss at the present decision, nominal beside worst case, with VaR and CVaR at α′.
 
-    The loss is the largest excess over the event's inequalities: a scenario fails above 0.
+    The loss is the largest excess over the event's inequalities: a scenario fails above 0. Under
+    `Moments` the worst case is that of the riskiest row, which has two points.
 
     Parameters
     ----------
@@ -38,16 +42,17 @@ def loss_distribution(
         raise InputError("Give entry= for a constraint made with each=True, and only for one.")
     loss, index = constraint.atom.loss, () if entry is None else entry
     row = int(np.arange(constraint.size).reshape(constraint.shape)[index])
-    worst_case = constraint.worst_case_weights().reshape(-1, constraint.size)[
-        loss.scenarios.rows, row
-    ]
+    atom, report = constraint.atom, constraint.report()
+    allowed = atom.tolerance()[slice(None) if entry is None else [row]]
+    level = np.ravel(atom.risk.alpha_prime())[row]
     loss = loss if entry is None else loss.rows([row])
+    event = replace(atom.event, loss=loss, level=Level(np.array([level])), joint=True)
     values, weights = loss.worst()[0], loss.scenarios.weights
-    level, report = np.ravel(constraint.alpha_prime)[row], constraint.report()
+    worst_values, worst_weights = atom.guard.worst_case(event, allowed)
 
     # An edge at the tolerance keeps failing and holding scenarios in different bars.
-    zero = constraint.atom.tolerance()[slice(None) if entry is None else row].min()
-    finite = values[np.isfinite(values)]
+    zero, both = allowed.min(), np.append(values, worst_values[worst_weights > 0])
+    finite = both[np.isfinite(both)]
     width = np.ptp(finite) / bins or 1.0
     first, last = np.floor((np.array([finite.min(), finite.max()]) - zero) / width)
     edges = zero + width * np.arange(first, last + 2)
@@ -61,14 +66,15 @@ def loss_distribution(
         label=label,
     )
     if constraint.atom.risk.ball is not None:
-        label = f"worst case: fails {np.ravel(report.worst_case_risk)[row]:.1%}"
-        heights = np.histogram(values, edges, weights=worst_case)[0]
+        label = f"worst case: fails {'at most ' * report.is_bound}{np.ravel(report.worst_case_risk)[row]:.1%}"
+        heights = np.histogram(worst_values, edges, weights=worst_weights)[0]
         ax.stairs(heights, edges, color=COLOURS[1], linewidth=1.5, label=label)
     ax.axvline(0, color=GREY, linewidth=0.8)
     for name, measure, dashes in (("VaR", tail.value_at_risk, "--"), ("CVaR", tail.cvar, ":")):
         value = measure(values, weights, level)
         shown = 0 if abs(value) <= zero else value
-        ax.axvline(value, color="black", linestyle=dashes, label=f"{name} at α′: {shown:.3g}")
+        label = f"{name} at α′" if atom.guard.has_alpha_prime else f"nominal {name}"
+        ax.axvline(value, color="black", linestyle=dashes, label=f"{label}: {shown:.3g}")
     ax.set_title(plain(one_line(constraint.title(), 70)), fontsize="medium")
     ax.legend()
     return ax

@@ -14,7 +14,7 @@ from cvxdcc.atoms.rebuild import parts
 from cvxdcc.errors import InputError
 from cvxdcc.methods.registry import method_named
 from cvxdcc.plot.style import GREY, Axes, axes, line
-from cvxdcc.solving.reading import check_problem
+from cvxdcc.solving.reading import check_method, check_problem
 from cvxdcc.solving.solve import solve_silently
 from cvxdcc.solving.transform import transform
 
@@ -64,6 +64,7 @@ def feasible_regions(
             "feasible_regions takes inequalities only. Eliminate the other constraints."
         )
     for method in methods:
+        check_method(problem, method)
         if method_named(method).restrict is None and method != "mip":
             raise InputError(
                 f"method={method!r} has no region of its own. Its answers lie in 'mip'."

@@ -24,10 +24,10 @@ def gathered(limits: Sequence[Limit]) -> tuple[list[Limit], list[Place]]:
     """Return the same requirements, with the rows that are alike and on the same data together."""
     groups: dict[object, list[tuple[int, Array]]] = {}
     for i, limit in enumerate(limits):
-        form, data = limit.loss.form, frozenset(limit.loss.scenarios.tables)
-        additive = form.additive_rows() & limit.each
+        form, data = limit.loss.form, (frozenset(limit.loss.scenarios.tables), limit.loss.count)
+        additive = form.additive_rows() & (limit.each and limit.is_ordinary)
         # A nonlinear atom is evaluated whole, so its rows gain nothing from others' company.
-        can_join = limit.each and form.is_separable and not limit.is_mean
+        can_join = limit.is_ordinary and limit.each and form.is_separable and not limit.is_mean
         for rows, key in (
             (additive, (data, limit.chance, "additive")),
             (~additive, (data, limit.chance) if can_join else i),

@@ -38,17 +38,23 @@ def hand_over(outcome: Outcome, reading: Reading, limits: list[Limit]) -> list[R
     risks = np.concatenate([[], *(_known_risks(limit, point) for limit in limits)])
     leaves, reports = reading.leaves, []
     values = dict(zip((leaf.id for leaf in leaves), _cvxpy.present_values(leaves), strict=True))
-    if reading.goal is not None and reading.goal_limit is not None:
-        reading.goal.atom.settle(point.tolerance(reading.goal_limit.loss), values)
+    if reading.goal is not None:
+        reading.goal.atom.settle(point.tolerance(reading.losses[reading.goal.id]), values)
     for constraint in problem.constraints:
         if not isinstance(constraint, ChanceConstraint):
             solved = reading.plain[constraint.id]
             _cvxpy.store_duals(constraint, None if prices is None else _cvxpy.duals(solved))
             continue
-        place, shape = reading.places[constraint.id], constraint.shape
-        constraint.atom.settle(tolerances[place.rows], values)
+        places, shape = reading.places[constraint.id], constraint.shape
         if prices is not None:
-            _cvxpy.store_duals(constraint, [prices[place.entries].reshape(shape)[()]])
+            duals = [np.bincount(own, prices[x.entries], constraint.size) for x, own in places]
+            _cvxpy.store_duals(constraint, [np.sum(duals, axis=0).reshape(shape)[()]])
+        if not constraint.atom.guard.has_alpha_prime:
+            constraint.atom.settle(point.tolerance(reading.losses[constraint.id]), values)
+            reports.append(constraint.report())
+            continue
+        ((place, _),) = places
+        constraint.atom.settle(tolerances[place.rows], values)
         risk = risks[place.entries].reshape(shape)
         reports.append(constraint.report() if math.isnan(risk.max()) else constraint.judged(risk))
     return reports

@@ -3,13 +3,13 @@
 import math
 from dataclasses import replace
 from functools import cached_property
-from operator import itemgetter
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from cvxdcc import _cvxpy
+from cvxdcc._arguments import Array
 from cvxdcc._display import one_line
 from cvxdcc.atoms.chance_constraint import ChanceConstraint
 from cvxdcc.atoms.measures import Expectation, RiskAtom, TailAtom, own_variables, risk_atoms
@@ -18,7 +18,7 @@ from cvxdcc.atoms.rebuild import goal_of, parts
 from cvxdcc.engine.compilation import Compilations
 from cvxdcc.engine.limit import Limit
 from cvxdcc.engine.model import Model
-from cvxdcc.errors import BY_BISECTION, ConvexityError, NoValueError
+from cvxdcc.errors import BY_BISECTION, ConvexityError, InputError, NoValueError
 from cvxdcc.losses.form import Form, Shared
 from cvxdcc.losses.level import Level
 from cvxdcc.losses.loss import Loss
@@ -30,6 +30,7 @@ from cvxdcc.losses.random_parameter import (
     stray,
 )
 from cvxdcc.losses.variable_labels import variable_labels
+from cvxdcc.sets.guard import Event
 from cvxdcc.solving.blocks import gathered
 from cvxdcc.solving.decision import SHOWN_VARIABLES, Decision
 
@@ -59,9 +60,22 @@ def check_problem(
                 f"surrogate by bisection: {BY_BISECTION}."
             )
         raise ConvexityError(
-            f"{one_line(culprit)} breaks the DCP rules. value_at_risk and cvar count as convex: "
-            "they can be minimised or bounded above. For a gain, apply them to its negative."
+            f"{one_line(culprit)} breaks the DCP rules. value_at_risk, cvar and "
+            "worst_case_expectation count as convex: they can be minimised or bounded above. For "
+            "a gain, apply them to its negative."
         )
+
+
+def check_method(problem: cp.Problem, method: str) -> None:
+    """Refuse a method that has no sound formulation of some part of a problem."""
+    if method == "scenario" and goal_of(problem) is not None:
+        raise InputError(
+            "method='scenario' makes every scenario hold, so it has no probability to optimise. "
+            "Use 'cvar', 'refine' or 'mip'."
+        )
+    for atom in risk_atoms(*parts(problem)):
+        if isinstance(atom, TailAtom) and atom.quantile:
+            atom.guard.check_method(method, atom.event)
 
 
 def sense(problem: cp.Problem) -> float:
@@ -83,28 +97,37 @@ class Reading:
         self._done: dict[int, Any] = {}
         self._fixed: list[cp.Parameter] = []  # whose values went into a loss
         self.plain: dict[int, cp.Constraint] = {}  # by id, as they are solved
-        self.goal, positions = goal_of(problem), {}
+        self._more_sources: list[Shared] = []
+        self.goal = goal_of(problem)
         objective = self._plain(problem.objective.expr) if self.goal is None else cp.Constant(0.0)
-        # Its level is for the search to set.
-        goals = (
-            [] if self.goal is None else [self._limit(self.goal.atom, self._loss(self.goal.atom))]
-        )
-        self.goal_limit = replace(goals[0], level=Level(1.0)) if goals else None
+        self.losses: dict[int, Loss] = {}  # of each chance constraint and the goal, as solved
+        self.goal_limit = None if self.goal is None else self._goal_limit(self.goal)
+        owned: dict[int, list[tuple[int, Array]]] = {}
         for constraint in problem.constraints:
             if not isinstance(constraint, ChanceConstraint):
                 self.plain[constraint.id] = self._plain(constraint)
-            elif constraint.id not in positions:
-                self._limits.append(self._limit(constraint.atom, self._loss(constraint.atom)))
-                positions[constraint.id] = len(self._limits) - 1
+            elif constraint.id not in owned:
+                event = self._event(constraint.atom)
+                self.losses[constraint.id], owned[constraint.id] = (
+                    event.loss,
+                    self._add(constraint.atom, event),
+                )
         limits, places = (self._limits, []) if self._live else gathered(self._limits)
-        self.places = {key: places[i] for key, i in positions.items()} if places else {}
+        # For each chance constraint, where its limits stand, and the entry that each is for.
+        self.places = {
+            key: [(places[i], entries) for i, entries in own]
+            for key, own in owned.items()
+            if places
+        }
         self.variables = variables = own_variables(*parts(problem))
         self.leaves = [*variables, *problem.parameters()]
         constraints = list(self.plain.values())
-        sources = [s.node for limit in [*limits, *goals] for s in limit.loss.form.shared()]
+        sources = [s.node for limit in limits for s in limit.loss.form.shared()]
+        sources += [source.node for source in self._more_sources]
         constraints += _mentions(variables, [objective, *constraints, *sources])
         cost = objective if self.sense > 0 else -objective
-        self._model = Model(cost, constraints, limits, self.sense, compilations or Compilations())
+        compilations = compilations or Compilations()
+        self._model = Model(cost, constraints, limits, self.sense, compilations, self._more_sources)
         self._values = _cvxpy.present_values(self._fixed)
         # CVXPY would evaluate a roll-out again for each of its steps.
         is_plain = objective is problem.objective.expr
@@ -118,7 +141,7 @@ class Reading:
         """Put a cost in the user's terms. That of a goal is its nominal risk."""
         if self.goal is None or not math.isfinite(cost):
             return self.sense * cost
-        worst = float(self.goal.worst_case(np.clip(cost, 0, 1)))
+        worst = float(self.goal.atom.guard.worst_risk(np.clip(cost, 0, 1)))
         return worst if self.sense > 0 else round(1 - worst, 15)
 
     def decision(self) -> Decision:
@@ -143,7 +166,8 @@ class Reading:
 
     def _replace_atom(self, node: Any) -> cp.Expression | None:
         if isinstance(node, Expectation):
-            loss = self._loss(node)
+            tree = self._tree(node)
+            loss = node.loss if tree is node.tree else Loss.of(tree)
             convex = node.tree.is_convex()
             mean, excess = (loss.mean(), None) if self._live else lean_mean(loss, convex=convex)
             if excess is not None:
@@ -151,24 +175,45 @@ class Reading:
             return _cvxpy.signed_like(cp.reshape(mean, node.shape, order="C"), node)
         if isinstance(node, TailAtom):
             bound = cp.Variable(node.shape, name=node.name(), nonneg=bool(node.is_nonneg()))
-            self._limits.append(self._limit(node, self._loss(node, less=bound)))
+            self._add(node, self._event(node, less=bound))
             return bound
         return None
 
-    def _loss(self, atom: RiskAtom, less: cp.Variable | None = None) -> Loss:
+    def _tree(self, atom: RiskAtom) -> cp.Expression:
         tree = self._plain(atom.tree)
         parameters = ordinary_parameters(tree)
         if parameters and not (self._live or _follows_parameters(atom.loss.form)):
             tree = with_present_values(tree)
             self._fixed += parameters
-        if less is not None:
-            tree = tree - less
-        return atom.loss if tree is atom.tree else Loss.of(tree)
+        return tree
 
-    def _limit(self, atom: TailAtom, loss: Loss) -> Limit:
-        each = not atom.joint or loss.size == 1
-        level = atom.risk.perturbed if each else atom.risk.perturbed.map(itemgetter(0))
-        return Limit(loss, level, chance=atom.quantile, each=each)
+    def _event(self, atom: TailAtom, less: cp.Variable | None = None) -> Event:
+        tree, event = self._tree(atom), replace(atom.event, is_plain=self._live)
+        if less is not None or tree is not atom.tree:
+            tree = tree if less is None else tree - less
+            event = replace(event, loss=Loss.of(tree), parameters=random_parameters(tree))
+        if self._live or (atom.guard.has_alpha_prime and event.kind != "worst_case_expectation"):
+            return event
+        # Here α and the radius go into the limits' numbers.
+        self._fixed += event.level.parameters
+        self._more_sources += event.loss.form.shared()
+        return replace(event, level=event.level.frozen())
+
+    def _add(self, atom: TailAtom, event: Event) -> list[tuple[int, Array]]:
+        found, first = atom.guard.limits(event), len(self._limits)
+        self._limits += [limit for limit, _ in found]
+        return [(first + i, entries) for i, (_, entries) in enumerate(found)]
+
+    def _goal_limit(self, goal: ChanceConstraint) -> Limit:
+        event = self._event(goal.atom)
+        self.losses[goal.id], ((limit, _), *more) = event.loss, goal.atom.guard.limits(event)
+        if more or not (limit.is_ordinary and limit.chance):
+            raise InputError(
+                f"A probability cannot be optimised under {goal.atom.risk.ball}. Constrain it with a "
+                "cp.Parameter as its level, and dcc.sweep that; or use a φ-ball, or order=inf."
+            )
+        self._more_sources += limit.sources()
+        return replace(limit, level=Level(1.0))  # the search sets the level
 
 
 def _has_labels(parameter: RandomParameter) -> bool:

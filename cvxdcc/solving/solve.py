@@ -21,10 +21,10 @@ from cvxdcc.engine.solvers.choice import Solvers
 from cvxdcc.engine.solvers.messages import INFEASIBLE, UNBOUNDED
 from cvxdcc.errors import InputError, LabelError, warn
 from cvxdcc.methods.registry import METHODS, Method, method_named
-from cvxdcc.methods.safest import check_method, safest
+from cvxdcc.methods.safest import safest
 from cvxdcc.solving.handover import hand_over, objective_value, runaways
 from cvxdcc.solving.memory import Memory
-from cvxdcc.solving.reading import Reading, check_problem
+from cvxdcc.solving.reading import Reading, check_method, check_problem
 from cvxdcc.solving.result import Result
 
 
@@ -102,13 +102,12 @@ def solve_silently(
     _check_options(method, options)
     seconds = math.inf if time_limit is None else positive_number(time_limit, "time_limit")
     check_problem(problem)
+    check_method(problem, method)
     watch.begin(method)
     solvers = Solvers(solver, options, start + seconds, verbose, watch=watch)
     memory = memory or Memory.of(problem)
     reading = memory.reading(problem)
     goals = [] if reading.goal_limit is None else [reading.goal_limit]
-    if goals:
-        check_method(method)
     watch.begin(method, reading.as_objective if chosen.search else None)
     with _cvxpy.restoring(problem.variables(), problem.constraints, always=False):
         model = reading.model()
@@ -173,8 +172,9 @@ def _result(reading: Reading, outcome: Outcome, reports: list[RiskReport], metho
     note, value = outcome.note, None
     goal = reading.goal.report() if reading.goal is not None and outcome.found else None
     if goal is not None:
+        risk = goal.nominal_risk if goal.alpha_prime is not None else goal.worst_case_risk
         is_by_law = exempt and goal.exact_risk is not None
-        value = reading.as_objective(np.max(goal.exact_risk if is_by_law else goal.nominal_risk))
+        value = reading.as_objective(np.max(goal.exact_risk if is_by_law else risk))
     elif outcome.found:
         value = objective_value(outcome, reading)
     elif outcome.status in (*INFEASIBLE, *UNBOUNDED):

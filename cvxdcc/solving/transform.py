@@ -9,7 +9,7 @@ import numpy as np
 from cvxdcc import _cvxpy
 from cvxdcc._display import listing
 from cvxdcc._watch import Watch
-from cvxdcc.atoms.hinge import Hinge
+from cvxdcc.atoms.hinge import in_plain_cvxpy
 from cvxdcc.atoms.rebuild import goal_of
 from cvxdcc.engine.compilation import Compilations, tied
 from cvxdcc.engine.cones import Cones
@@ -23,7 +23,7 @@ from cvxdcc.errors import InputError
 from cvxdcc.losses.lifting import lifted_by_equalities
 from cvxdcc.methods.convex import Restriction
 from cvxdcc.methods.registry import method_named
-from cvxdcc.solving.reading import Reading, check_problem, with_present_values
+from cvxdcc.solving.reading import Reading, check_method, check_problem, with_present_values
 
 
 def transform(problem: cp.Problem, method: str = "cvar", **options: Any) -> cp.Problem:
@@ -74,6 +74,7 @@ def transform(problem: cp.Problem, method: str = "cvar", **options: Any) -> cp.P
             f"Optimising {problem.objective.expr} takes a sequence of problems, not one. "
             f"Use dcc.solve(problem, method={method!r})."
         )
+    check_method(problem, method)
     model = Reading(problem, None if live else Compilations()).model().row_by_row(chosen.splits)
     cost, constraints = model.cost, model.constraints
     if chosen.formulate is not None:
@@ -98,12 +99,8 @@ def _restricted(model: Model, restrict: Restriction) -> list[cp.Constraint]:
         limit = replace(limit, loss=loss)
         constraints += equalities
         for piece in restrict(limit) if limit.chance else [limit]:
-            is_cvar = isinstance(piece, Limit)
-            constraints.append(
-                Hinge(piece.loss, piece.level, each=piece.each).expression() <= 0
-                if is_cvar
-                else piece
-            )
+            is_limit = isinstance(piece, Limit)
+            constraints.append(in_plain_cvxpy(piece).expression() <= 0 if is_limit else piece)
     return constraints
 
 

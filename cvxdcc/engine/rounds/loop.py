@@ -15,6 +15,7 @@ from cvxdcc.engine.limit import Limit
 from cvxdcc.engine.point import Point
 from cvxdcc.engine.rounds.growth import grow
 from cvxdcc.engine.rounds.kinks import approach_by_means
+from cvxdcc.engine.rounds.mean_cuts import MeanCuts
 from cvxdcc.engine.rounds.relaxations import Relaxation, relaxations
 from cvxdcc.engine.rounds.seeding import needs_point, seed
 from cvxdcc.engine.rounds.smooth_start import Cut, SmoothModel, descend
@@ -25,6 +26,7 @@ from cvxdcc.engine.session import Outcome, Session
 from cvxdcc.engine.solvers.messages import UNBOUNDED
 from cvxdcc.errors import SolveError
 
+_Cuts = MeanCuts | TailCuts | TiltCuts
 _STALL = 1e-8  # of the cost's size
 _THINNING = 8  # each coarser start has this many times fewer scenarios
 _LONG = 200  # entries in a loss, beyond which a dense cone is a dearer start than a subsample
@@ -53,7 +55,7 @@ class Rounds:
             return Outcome(cp.USER_LIMIT)
         for working in sets:
             seed(working, start, is_close=is_close)
-        for cuts in self._all(TailCuts | TiltCuts):
+        for cuts in self._all(_Cuts):
             cuts.seed(start)
         if self.session.program.is_integer and not self._is_whole():
             self._converge(self.session.relaxed())  # cheap rounds first, so that few need branching
@@ -138,7 +140,7 @@ class Rounds:
 
     def _holds(self, point: Point) -> bool:
         holding = (x.given_up is None and x.shortfall(point) is None for x in self.limits)
-        return not self._all(TiltCuts) and all(holding)
+        return not self._all(TiltCuts | MeanCuts) and all(holding)
 
     def _revise(self, status: str) -> bool:
         """Change what may have left a round without a solution. Return False if nothing may."""
@@ -148,7 +150,7 @@ class Rounds:
 
     def _grow(self, point: Point) -> bool:
         grown = [grow(working, point) for working in self._all(WorkingSet)]
-        return any(grown + [cuts.grow(point) for cuts in self._all(TailCuts | TiltCuts)])
+        return any(grown + [cuts.grow(point) for cuts in self._all(_Cuts)])
 
     def _can_fill(self) -> bool:
         unfilled = [working for working in self._all(WorkingSet) if not working.is_complete]

@@ -5,10 +5,12 @@ from typing import TypeAlias
 from cvxdcc._arguments import Array
 from cvxdcc.engine.limit import Limit
 from cvxdcc.engine.program import Draft
+from cvxdcc.engine.rounds.mean_cuts import MeanCuts
 from cvxdcc.engine.rounds.tail_cuts import TailCuts
-from cvxdcc.engine.rounds.tilt_cuts import EntropicLimit, TiltCuts
+from cvxdcc.engine.rounds.tilt_cuts import TiltCuts
 from cvxdcc.engine.rounds.working_set import Formula, WorkingSet
 from cvxdcc.engine.session import Session
+from cvxdcc.engine.tilted_limit import TiltedLimit
 
 
 class Constants:
@@ -28,13 +30,15 @@ class Constants:
         return duals[self._priced]
 
 
-Relaxation: TypeAlias = Constants | TailCuts | TiltCuts | WorkingSet
+Relaxation: TypeAlias = Constants | MeanCuts | TailCuts | TiltCuts | WorkingSet
 
 
 def relaxations(limit: Limit, session: Session) -> list[Relaxation]:
     """Return what stands for a convex limit, at first. Their prices are the limit's, in order."""
-    if isinstance(limit, EntropicLimit):
-        return [TiltCuts(limit, session)]
+    if isinstance(limit, TiltedLimit):
+        is_separable = limit.loss.form.is_separable
+        return [TiltCuts(limit, session)] if is_separable else [*mean_cuts(limit, session)]
+    limit = limit if limit.is_ordinary else limit.as_cvar()
     if limit.is_additive:
         return [Constants(limit, session)]
     if TailCuts.suits(limit):
@@ -42,8 +46,20 @@ def relaxations(limit: Limit, session: Session) -> list[Relaxation]:
     return [WorkingSet(row, session.rows) for row in limit.row_by_row()]
 
 
+def mean_cuts(limit: Limit, session: Session) -> list[MeanCuts]:
+    """Return a relaxation for each row of a tilted limit; none for any other."""
+    rows = limit.row_by_row() if isinstance(limit, TiltedLimit) else []
+    tilted = [row for row in rows if isinstance(row, TiltedLimit)]
+    return [MeanCuts(row, session, (limit, i)) for i, row in enumerate(tilted)]
+
+
 def write_whole(limit: Limit, session: Session, draft: Draft, formula: Formula) -> None:
-    """Write a CVaR limit so that it needs no rounds."""
+    """Write a CVaR limit so that it needs no rounds. A tilted one gets the cuts found so far."""
+    if isinstance(limit, TiltedLimit):
+        for cuts in mean_cuts(limit, session):
+            cuts.write(draft, formula)
+        return
+    limit = limit if limit.is_ordinary else limit.as_cvar()
     if limit.is_additive:
         Constants(limit, session).write(draft, formula)
         return

@@ -1,6 +1,6 @@
-"""A relaxation of an entropic limit, with no scenario and no exponential cone in it.
+"""A relaxation of a tilted limit on a separable loss, with no scenario and no exponential cone.
 
-The mean under any tilted weights is at most the entropic value at risk, so it gives a cut. Cuts
+The mean under any of the allowed weights is at most the largest one, so it gives a cut. Cuts
 alone close in slowly on a smooth function. A row that keeps failing therefore also gets a cone with
 its value, gradient and Hessian, which makes each round a Newton step.
 """
@@ -12,13 +12,13 @@ from scipy import sparse
 
 from cvxdcc._arguments import Array
 from cvxdcc.data.tables import blocks
-from cvxdcc.data.tilt import tilted
 from cvxdcc.engine.affine import Affine
-from cvxdcc.engine.limit import NO_SCENARIOS, Limit
+from cvxdcc.engine.limit import NO_SCENARIOS
 from cvxdcc.engine.point import Point
 from cvxdcc.engine.program import Draft, square_root
 from cvxdcc.engine.rounds.working_set import Formula
 from cvxdcc.engine.session import Session
+from cvxdcc.engine.tilted_limit import TiltedLimit
 from cvxdcc.engine.unknowns import Unknowns
 from cvxdcc.losses.form import Form
 from cvxdcc.losses.loss import Loss
@@ -29,17 +29,12 @@ _SETTLED = 1e-3  # a change of weights, whose square is the error after a Newton
 _MOST_IDLE = 20  # rounds that only move a cone
 
 
-@dataclass(frozen=True, eq=False)
-class EntropicLimit(Limit):
-    """A limit on the entropic value at risk, in place of CVaR. Its loss is separable."""
-
-
 @dataclass
 class _Tilt:
     """One requirement's worst weights at a point, and the row of the loss in each scenario."""
 
     shares: Array
-    theta: float
+    rates: Array  # at which the shares rise with their own values
     values: Array
     rows: Array
 
@@ -56,11 +51,11 @@ class _Cone:
 
 
 class TiltCuts:
-    """The cuts and cones of an entropic limit."""
+    """The cuts and cones of a tilted limit."""
 
     is_complete = False
 
-    def __init__(self, limit: EntropicLimit, session: Session) -> None:
+    def __init__(self, limit: TiltedLimit, session: Session) -> None:
         self.limit, self._writer, self._levels = limit, session.rows, limit.levels
         self._cuts, self._owners, self._priced = Form(0, []), NO_SCENARIOS, slice(0)
         self._cones: dict[int, _Cone] = {}
@@ -114,18 +109,18 @@ class TiltCuts:
             reaches = table.max(axis=0) > floor[rows]
             reaches |= np.isin(rows, list(self._cones))
             rows, table = rows[reaches], table[:, reaches]
-            shares, theta = tilted(table, loss.scenarios.weights, self._levels[rows])
+            shares, rates = self.limit.tilt(table, rows)
             fails = np.einsum("ij,ij->j", shares, table) > floor[rows]
             if fails.any():
                 self._add(tangents(loss.rows(rows[fails]), shares[:, fails]), rows[fails])
             for k in np.flatnonzero(lags[rows] & (fails | np.isin(rows, list(self._cones)))):
                 own = np.full(loss.count, rows[k])
-                self._tilts[int(rows[k])] = _Tilt(shares[:, k], theta[k], table[:, k], own)
+                self._tilts[int(rows[k])] = _Tilt(shares[:, k], rates[:, k], table[:, k], own)
 
     def _cut_event(self, loss: Loss, floor: float, noise: Array) -> None:
         worst, rows = loss.worst()
-        shares, theta = tilted(worst[:, None], loss.scenarios.weights, self._levels)
-        tilt = self._tilts[0] = _Tilt(shares[:, 0], theta[0], worst, rows)
+        shares, rates = self.limit.tilt(worst[:, None], np.zeros(1, dtype=int))
+        tilt = self._tilts[0] = _Tilt(shares[:, 0], rates[:, 0], worst, rows)
         if tilt.shares @ (worst - noise[rows]) > floor:
             used, place = np.unique(rows, return_inverse=True)
             cuts = tangents(loss.rows(used), shares * (place[:, None] == np.arange(len(used))))
@@ -160,7 +155,7 @@ class TiltCuts:
         used, rows = np.unique(tilt.rows, return_inverse=True)
         loss, value = self.limit.loss.rows(used), float(tilt.shares @ tilt.values)
         height = value - float(loss.scenarios.weights @ tilt.values)
-        if loss.form.is_additive and loss.size == 1 or not (height > 0 and tilt.theta < np.inf):
+        if loss.form.is_additive and loss.size == 1 or not (height > 0 and tilt.rates.any()):
             return None
         unknowns = Unknowns([loss.form], self._writer.columns)
         if not unknowns.size:
@@ -168,19 +163,19 @@ class TiltCuts:
         gradient, moments = _moments(loss, unknowns, tilt, rows)
         if not moments[-1, -1] > 0:
             return None
-        # θ follows x, which takes out what moves with the loss itself.
+        # The tilt follows x, which takes out what moves with the loss itself.
         hessian = moments[:-1, :-1] - np.outer(moments[-1, :-1], moments[-1, :-1]) / moments[-1, -1]
         is_curved = hessian.diagonal() > 1e-10 * moments.diagonal()[:-1]
         if not is_curved.any():
             return None
-        hessian *= np.outer(is_curved, is_curved) * (tilt.theta * height)
+        hessian *= np.outer(is_curved, is_curved) * height
         step = unknowns.vector() - point.x[unknowns.columns]
         bend = Affine.stacked([height, step.mapped(square_root(sparse.csr_array(hessian)))])
         return _Cone(bend, height - value - gradient @ step, tilt.shares)
 
 
 def _moments(loss: Loss, unknowns: Unknowns, tilt: _Tilt, rows: Array) -> tuple[Array, Array]:
-    """Return the coefficients' tilted mean, and their covariance with the loss as a last one."""
+    """Return the coefficients' tilted mean, and their scatter under the rates, with the loss last."""
     size = unknowns.size + 1
 
     def table_of(block: slice) -> Array:
@@ -191,10 +186,11 @@ def _moments(loss: Loss, unknowns: Unknowns, tilt: _Tilt, rows: Array) -> tuple[
 
     heaviest = int(tilt.shares.argmax())
     origin = table_of(slice(heaviest, heaviest + 1))[0]  # against cancellation
-    first, second = np.zeros(size), np.zeros((size, size))
+    mean, first, second = np.zeros(size), np.zeros(size), np.zeros((size, size))
     for block in blocks(loss.count, max(loss.width, size)):
-        table, shares = table_of(block) - origin, tilt.shares[block]
-        first += shares @ table
-        table *= np.sqrt(shares)[:, None]
+        table, rates = table_of(block) - origin, np.maximum(tilt.rates[block], 0.0)
+        mean += tilt.shares[block] @ table
+        first += rates @ table
+        table *= np.sqrt(rates)[:, None]
         second += table.T @ table
-    return (origin + first)[:-1], second - np.outer(first, first)
+    return (origin + mean)[:-1], second - np.outer(first, first) / tilt.rates.sum()

@@ -11,6 +11,7 @@ from cvxdcc.data import tail
 from cvxdcc.data.tables import blocks
 from cvxdcc.engine.scaling import Scaling
 from cvxdcc.engine.session import Session
+from cvxdcc.losses.loss import Loss
 from cvxdcc.methods.mip.intervals import Intervals
 from cvxdcc.methods.mip.region import Region
 from cvxdcc.methods.mip.rows import Rows
@@ -45,13 +46,20 @@ class BigM:
             return np.zeros((rows.count, rows.general.size))
         return self._tightened(rows)
 
-    def _tightened(self, rows: Rows) -> Array:
-        loss, (low, high) = rows.general, self._region.box
+    @property
+    def is_empty(self) -> bool:
+        return self._region.is_empty
+
+    def over_box(self, loss: Loss) -> Array:
+        """Return a bound on each entry in each scenario, by interval arithmetic alone."""
+        low, high = self._region.box
         box = {s: (low[places], high[places]) for s, places in self._region.unknowns.places.items()}
         parts = blocks(loss.count, loss.scenarios.width + loss.size * len(low))
         batches = (loss.scenarios.batch(part) for part in parts)
-        most = np.vstack([self._intervals.upper(loss.form, batch, box) for batch in batches])
-        table = self._region.table(rows)
+        return np.vstack([self._intervals.upper(loss.form, batch, box) for batch in batches])
+
+    def _tightened(self, rows: Rows) -> Array:
+        most, table = self.over_box(rows.general), self._region.table(rows)
         if table is None:
             return most
         self._quantile_rule(most, table.reshape(*most.shape, -1), rows)

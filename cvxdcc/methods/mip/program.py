@@ -4,13 +4,14 @@ A binary zᵢ gives up scenario i, with Σ wᵢzᵢ ≤ α′. A row with only a
 ladder of its sorted values, and any other row is Lᵢ ≤ Mᵢzᵢ.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from cvxdcc._arguments import Array
 from cvxdcc.data import tail
 from cvxdcc.engine.affine import Affine
+from cvxdcc.engine.limit import NO_SCENARIOS
 from cvxdcc.engine.model import Model
 from cvxdcc.engine.program import Draft, Program
 from cvxdcc.engine.rounds.relaxations import write_whole
@@ -22,23 +23,13 @@ from cvxdcc.errors import InputError, TooLargeError, warn
 from cvxdcc.losses.form import Form
 from cvxdcc.losses.loss import all_pairs
 from cvxdcc.methods import cvar
+from cvxdcc.methods.mip import ramp
 from cvxdcc.methods.mip.big_m import BigM
 from cvxdcc.methods.mip.intervals import Intervals
 from cvxdcc.methods.mip.region import OutOfTime
-from cvxdcc.methods.mip.rows import Ladder, Rows
+from cvxdcc.methods.mip.rows import Ladder, Rows, Switches
 
 MOST_KEPT = 500_000  # scenarios × rows
-
-
-@dataclass
-class Switches:
-    """One limit's binaries: `z[i]` is 1 where `scenarios[i]` is given up."""
-
-    scenarios: Array
-    z: Affine
-
-    def of(self, scenarios: Array) -> Affine:
-        return self.z[np.searchsorted(self.scenarios, scenarios)]
 
 
 class ExactProgram:
@@ -68,10 +59,14 @@ class ExactProgram:
             )
         self._switched = {i: r for i, r in self.rows.items() if r.kept and r.general.size}
         self._ladders = {i: r.ladders() for i, r in self.rows.items() if r.most_given_up < r.count}
-        self._intervals = Intervals([rows.general.form for rows in self._switched.values()])
+        forms = [form for r in self._switched.values() for form in (r.general.form, r.reserve)]
+        self._intervals = Intervals([form for form in forms if form is not None])
         self.session = session or Session.of(model, solvers, self._intervals.inner_sources)
         self._big_m, self.is_proven = big_m, True
         self._constants: dict[int, Array] = {}
+        self._reaches = {
+            i: ramp.reach(r) for i, r in self.rows.items() if r.reserve and i not in self._switched
+        }
         self.switches: dict[int, Switches] = {}  # of the last draft, by the limit's position
 
     @property
@@ -97,12 +92,17 @@ class ExactProgram:
             origin = np.append(start.scaling.origin[:width], np.zeros(len(units) - width))
         prover = BigM(known, self._intervals, list(self._switched.values()), Scaling(units, origin))
         self._constants = {i: self._chosen(prover, rows) for i, rows in self._switched.items()}
+        for i, rows in self._switched.items():
+            if rows.reserve is not None:
+                self._reaches[i] = float(self._capped(np.array(ramp.reach(rows, prover)), prover))
 
     def _chosen(self, prover: BigM, rows: Rows) -> Array:
         """Return the constants to use: the proven ones, or the user's where that is smaller."""
         if self.session.out_of_time:
             raise OutOfTime
-        proven = prover.constants(rows)
+        return self._capped(prover.constants(rows), prover)
+
+    def _capped(self, proven: Array, prover: BigM) -> Array:
         if self._big_m is None:
             if np.isposinf(proven).any():
                 open_terms = prover.open_terms()
@@ -150,6 +150,9 @@ class ExactProgram:
                 write_whole(limit, self.session, draft, cvar.formula)
         for i, ladders in self._ladders.items():
             rows = self.rows[i]
+            if rows.reserve is not None and not rows.kept:  # no scenario can be given up
+                whole = self.session.limits[i].giving_up(NO_SCENARIOS)
+                write_whole(whole, self.session, draft, cvar.formula)
             if ladders:
                 draft.require_nonneg(self._room(draft, rows, ladders))
             if rows.general.size and not rows.kept:
@@ -173,12 +176,18 @@ class ExactProgram:
         if len(scenarios):
             self.switches[position] = switches
             draft.require_nonneg(_budget_left(rows, switches))
-        if any(len(ladder.scenarios) for ladder in ladders):
-            _climb(draft, self._room(draft, rows, ladders), ladders, switches)
+        room, spare = self._room(draft, rows, ladders) if ladders else None, None
+        if room is not None and any(len(ladder.scenarios) for ladder in ladders):
+            _climb(draft, room, ladders, switches)
         if most.size:
             free = np.flatnonzero(most.ravel() > 0)
             relief = switches.of(free // most.shape[1]) * most.ravel()[free]
-            draft.require_nonneg(relief.summed(free, most.size) - self._general(draft, rows))
+            spare = relief.summed(free, most.size) - self._general(draft, rows)
+            draft.require_nonneg(spare)
+        if rows.reserve is not None:
+            reserve = self.session.rows.of_certain(draft, rows.reserve)
+            sides = ramp.Sides(room, ladders, spare)
+            ramp.write(draft, rows, sides, switches, reserve, self._reaches[position])
 
 
 def _budget_left(rows: Rows, switches: Switches) -> Affine:

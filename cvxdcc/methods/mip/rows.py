@@ -7,9 +7,9 @@ import numpy as np
 from cvxdcc._arguments import Array
 from cvxdcc.data import tail
 from cvxdcc.data.tables import typical
+from cvxdcc.engine.affine import Affine
 from cvxdcc.engine.limit import Limit
-from cvxdcc.losses.form import Form, Term
-from cvxdcc.losses.nonlinear import Nonlinear
+from cvxdcc.losses.pieces import opened
 
 _OUTLIER = 1e4  # times a ladder's ordinary heights
 
@@ -33,19 +33,35 @@ class Ladder:
         return replace(self, heights=np.minimum(self.heights, self.ceiling))
 
 
+@dataclass
+class Switches:
+    """One limit's binaries: `z[i]` is 1 where `scenarios[i]` is given up."""
+
+    scenarios: Array
+    z: Affine
+
+    def of(self, scenarios: Array) -> Affine:
+        return self.z[np.searchsorted(self.scenarios, scenarios)]
+
+
 class Rows:
     """A chance limit, split into rows y(x) + h(ξ) ≤ 0 (`rhs`) and all others (`general`)."""
 
     def __init__(self, limit: Limit, *, is_goal: bool = False) -> None:
         """The risk of a goal is to be minimised, so its binaries are always needed."""
-        self._is_goal = is_goal
+        self._is_goal, (limit, self.reserve) = is_goal, limit.switched()
         self.level, self.weights = limit.level.read(), limit.loss.scenarios.weights
         self.count = limit.loss.count
-        loss = replace(limit.loss, form=_without_maxima(limit.loss.form))
+        loss = replace(
+            limit.loss, form=opened(limit.loss.form)[0]
+        )  # so |ξ − x| ≤ r shows its sides
         is_general = ~loss.form.additive_rows()
         self.rhs = loss.rows(np.flatnonzero(~is_general))
         self.general = loss.rows(np.flatnonzero(is_general))
         lightest_first = np.cumsum(np.sort(self.weights))
+        self.alpha = self.level
+        if self.reserve is not None:  # some of α must be left for the scenarios that are moved
+            self.level *= 1 - 1e-8
         self.most_given_up = int(
             np.searchsorted(lightest_first, tail.allowance(self.level), "right")
         )
@@ -53,7 +69,9 @@ class Rows:
     @property
     def is_quantile(self) -> bool:
         """Whether the limit needs no binaries, being a bound at a quantile."""
-        return self.rhs.size == 1 and self.general.size == 0 and not self._is_goal
+        return (
+            self.rhs.size == 1 and self.general.size == 0 and not self._is_goal and not self.reserve
+        )
 
     @property
     def kept(self) -> int:
@@ -74,31 +92,3 @@ class Rows:
             heights = values[np.append(above, edge)]
             ladders.append(Ladder(above, heights, values[edge] + _OUTLIER * size))
         return ladders
-
-
-def _without_maxima(form: Form) -> Form:
-    """Write a + max(b, c) ≤ 0 as two rows, so that |ξ − x| ≤ r shows its right-hand sides."""
-    nonlinear = [term for term in form.terms if isinstance(term.source, Nonlinear)]
-    per_row = np.bincount(
-        np.concatenate([[0], *(t.row + 1 for t in nonlinear)]), minlength=form.size + 1
-    )[1:]
-    for term in nonlinear:
-        alone = np.flatnonzero(per_row[term.row] == 1)
-        branches = _branches(term.picked(alone, term.row[alone])) if len(alone) else None
-        if branches is None:
-            continue
-        others = Form(form.size, [t for t in form.terms if t is not term]).taken(term.row[alone])
-        untouched = form.taken(np.setdiff1d(np.arange(form.size), term.row[alone]))
-        split = [
-            Form.total([others, branch.scaled(term.coefficient[alone])]) for branch in branches
-        ]
-        return _without_maxima(Form.stacked([untouched, *split]))
-    return form
-
-
-def _branches(term: Term) -> list[Form] | None:
-    """Return the forms of which the term's atom is the maximum (or the minimum, negated)."""
-    atom = term.source
-    assert isinstance(atom, Nonlinear)
-    is_maximum = atom.leaning and (atom.leaning * term.coefficient >= 0).all()
-    return atom.branches(term.c) if is_maximum and term.feature is None else None

@@ -14,9 +14,12 @@ from cvxdcc.engine.limit import Limit
 from cvxdcc.engine.model import Model
 from cvxdcc.engine.point import Point
 from cvxdcc.engine.program import Draft
+from cvxdcc.engine.rounds.relaxations import mean_cuts
 from cvxdcc.engine.session import Outcome, Session
 from cvxdcc.engine.solvers.choice import Solvers
 from cvxdcc.engine.solvers.messages import UNBOUNDED
+from cvxdcc.engine.tilted_limit import TiltedLimit
+from cvxdcc.errors import InputError
 from cvxdcc.methods import cvar
 from cvxdcc.methods.convex import solve_restricted
 from cvxdcc.methods.giving_up import solve_without
@@ -33,6 +36,11 @@ def formulate(
     model: Model, solvers: Solvers, *, big_m: float | None = None
 ) -> tuple[Session, Draft]:
     """Return the rows and columns that stand for the model's limits."""
+    if _has_means(model):
+        raise InputError(
+            "With a worst-case mean over a φ-ball, method='mip' is a sequence of problems, not one. "
+            "Use dcc.solve(problem, method='mip')."
+        )
     exact = _exact_program(model, solvers, big_m)
     exact.derive_constants(_first_decision(exact, model))
     return exact.session, exact.draft()
@@ -41,7 +49,8 @@ def formulate(
 def search(model: Model, solvers: Solvers, *, big_m: float | None = None) -> Outcome:
     """Return the exact optimum, or at the time limit the best checked decision."""
     exact = _exact_program(model, solvers, big_m)
-    if not exact.rows and not exact.session.program.is_integer:  # it is convex as it stands
+    if not exact.rows and (not exact.session.program.is_integer or _has_means(model)):
+        # No scenario is to be chosen.
         outcome = solve_restricted(model, solvers, cvar.restrict)
         bound = outcome.value if outcome.status == cp.OPTIMAL else None
         return _without_duals(replace(outcome, bound=bound))
@@ -82,6 +91,10 @@ def _solved(exact: ExactProgram, start: Outcome, to_cut_with: Outcome) -> Outcom
     return _without_duals(outcome)
 
 
+def _has_means(model: Model) -> bool:
+    return any(isinstance(limit, TiltedLimit) for limit in model.limits)
+
+
 def _exact_program(
     model: Model, solvers: Solvers, big_m: float | None, *, has_goal: bool = False
 ) -> ExactProgram:
@@ -92,9 +105,10 @@ def _exact_program(
 def _first_decision(exact: ExactProgram, model: Model) -> Outcome:
     """Find a safe decision to cut with, and to fall back on at the time limit."""
     session = replace(exact.session, model=model)
-    if not exact.needs_constants and session.solvers.deadline == math.inf:
+    is_easy = not exact.needs_constants and all(limit.is_ordinary for limit in model.limits)
+    if is_easy and session.solvers.deadline == math.inf:
         return Outcome(cp.USER_LIMIT)
-    swaps = SWAPS if exact.needs_constants and not session.program.is_integer else 0
+    swaps = SWAPS if not is_easy and not session.program.is_integer else 0
     start = refined(session.by_default_solver(), swaps)
     is_usable = start.status == cp.UNBOUNDED or (start.point and _is_safe(session, start.point))
     return replace(start, note="", bound=None) if is_usable else Outcome(cp.USER_LIMIT)
@@ -106,6 +120,7 @@ def _is_safe(session: Session, point: Point) -> bool:
 
 def _branch(exact: ExactProgram, best: Outcome) -> Outcome:
     session, is_tame, bound = exact.session, exact.has_outliers, None
+    _cut_means(session, best.point)
     begun = time.perf_counter()
     draft = exact.draft(tame=is_tame)
     if session.solvers.seconds_left() < _SETTING_UP * (time.perf_counter() - begun) - 1:
@@ -137,7 +152,7 @@ def _branch(exact: ExactProgram, best: Outcome) -> Outcome:
         least = raw.value if raw.status == cp.OPTIMAL else bound
         if best.found and least is not None and best.value <= least + AGREEMENT * best.size:
             return replace(best, status=cp.OPTIMAL, bound=bound, note="")
-        if is_tame:
+        if _cut_means(session, raw.point, best.point) or is_tame:
             if session.out_of_time:
                 return replace(best, status=cp.USER_LIMIT, bound=bound)
             draft, is_tame = exact.draft(), False
@@ -150,6 +165,12 @@ def _branch(exact: ExactProgram, best: Outcome) -> Outcome:
         "The solver's tolerances kept the optimum from being proven. Bound the variables tightly."
     )
     return replace(best, status=status, bound=bound, note=raw.note or note)
+
+
+def _cut_means(session: Session, *points: Point | None) -> bool:
+    """Bound the worst-case means closer at some points, for the next draft. Tell if that is news."""
+    relaxed = [cuts for limit in session.limits for cuts in mean_cuts(limit, session)]
+    return sum(cuts.grow(point) for cuts in relaxed for point in points if point is not None) > 0
 
 
 def _verified(exact: ExactProgram, raw: Outcome, point: Point) -> tuple[Outcome, list[Affine]]:

@@ -51,7 +51,9 @@ class Lattice:
         program = session.compiled.program
         rows = len(program.b) + sum(limit.loss.count * limit.loss.size for limit in limits)
         is_small = program.width * (rows + session.program.width) <= _LARGEST
-        are_quantiles = all((x.chance and not x.each) or x.loss.count == 1 for x in limits)
+        are_quantiles = all(
+            (x.is_ordinary and x.chance and not x.each) or x.loss.count == 1 for x in limits
+        )
         is_linear = program.is_linear and all(limit.loss.form.is_separable for limit in limits)
         return bool(is_small and are_quantiles and is_linear and program.integer.all())
 

@@ -41,7 +41,9 @@ class LinearStepper(Stepper):
         cls, session: Session, limits: Sequence[Limit], first: Outcome
     ) -> Stepper | None:
         program = session.program
-        if not all(x.chance and not x.each and x.loss.form.is_separable for x in limits):
+        if not all(
+            x.is_ordinary and x.chance and not x.each and x.loss.form.is_separable for x in limits
+        ):
             return None
         if not (program.is_linear and any(limit.loss.form.shared() for limit in limits)):
             return None

@@ -41,6 +41,7 @@ def try_rounding(session: Session, walk: Walk) -> float:
     for i, switches in exact.switches.items():
         limit, shares = session.limits[i], np.zeros(session.limits[i].loss.count)
         shares[switches.scenarios] = switches.z.at(point.x)
-        given_up[i] = tail.split(shares, limit.loss.scenarios.weights, limit.level.read())[0]
+        if not limit.is_gradual:
+            given_up[i] = tail.split(shares, limit.loss.scenarios.weights, limit.level.read())[0]
     walk.try_giving_up(given_up, point)
     return relaxed.value if relaxed.status == cp.OPTIMAL else -math.inf

@@ -19,6 +19,7 @@ from cvxdcc.methods.convex import solve_cvar
 from cvxdcc.methods.giving_up import solve_without
 from cvxdcc.methods.refine.lattice import Lattice
 from cvxdcc.methods.refine.rounding import try_rounding
+from cvxdcc.methods.refine.tuning import tuned
 from cvxdcc.methods.refine.walk import Walk
 
 _AIMS = 12
@@ -29,13 +30,17 @@ _CLOSE_ENOUGH = 0.01  # of the gap between CVaR and a bound
 def search(model: Model, solvers: Solvers, *, swaps: int | None = None) -> Outcome:
     """Return a safe decision that is no worse than CVaR's, after at most `swaps` swaps."""
     swaps = None if swaps is None else whole_number(swaps, "swaps", least=0)
-    return refined(Session.of(model, solvers), swaps)
+    model, first = tuned(model, solvers, lambda *given: refined(Session.of(*given), 0))
+    if first is not None and (swaps == 0 or not first.found):
+        return first
+    outcome = refined(Session.of(model, solvers), swaps)
+    return outcome if first is None or outcome.value <= first.value else first
 
 
 def splits(limit: Limit) -> bool:
     """Tell whether a limit's rows are searched one by one. Too many stay a block, for speed."""
-    is_block = limit.loss.size > _MOST_ROWS and TailCuts.suits(limit)
-    return not (limit.is_additive or is_block)
+    is_block = limit.is_ordinary and limit.loss.size > _MOST_ROWS and TailCuts.suits(limit)
+    return not (limit.is_quantile or is_block)
 
 
 def refined(session: Session, swaps: int | None) -> Outcome:
@@ -75,7 +80,7 @@ def refined(session: Session, swaps: int | None) -> Outcome:
     if not outcome.found:
         note = "refine found no decision. That does not prove that none exists; method='mip' can."
         return Outcome(cp.INFEASIBLE_INACCURATE, note=note)
-    return outcome
+    return replace(outcome, prices=None) if any(x.has_own_units for x in limits) else outcome
 
 
 def _walk(
@@ -97,9 +102,7 @@ def _walk(
 def _in_like_units(session: Session) -> list[Limit]:
     """Divide each row by its spread at a typical point, so that no unit steers the search."""
     spreads = iter(typical_spreads(session, [limit for limit in session.limits if limit.chance]))
-    return [
-        replace(x, loss=x.loss.scaled(1 / next(spreads))) if x.chance else x for x in session.limits
-    ]
+    return [x.in_units(next(spreads)) if x.chance else x for x in session.limits]
 
 
 def _find_any(session: Session, limits: list[Limit], walk: Walk) -> None:
@@ -144,5 +147,5 @@ def _slack_walk(
         program=draft.program(cost=slack),
         rows=rows,
     )
-    eased = [replace(x, loss=x.loss.less(source)) if x.chance else x for x in limits]
+    eased = [x.less(source) if x.chance else x for x in limits]
     return Walk(helper, eased, good_enough=1e-8)

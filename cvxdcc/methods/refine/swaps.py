@@ -38,6 +38,25 @@ def to_release(
     return scenarios[np.argsort(clocks)[: min(count, kept - 1)]]
 
 
+def nudged(
+    limit: Limit, point: Point, given_up: Array, prices: Prices, rng: np.random.Generator
+) -> Array:
+    """Return another choice for a gradual limit: with a few more, a few less, or both."""
+    loss = point.evaluating(limit.switched()[0].loss)
+    more, less = (int((len(given_up) + 3) ** (0.8 * rng.random())) for _ in range(2))
+    more, less = [(more, 0), (0, less), (more, less), (more, more)][rng.integers(4)]
+    # Those that fail least come back first, and those that fail in one row tend to come together.
+    values = loss.values(given_up)
+    pull = rng.exponential(size=loss.size) ** 2
+    order = np.argsort(np.maximum(values, 0) @ pull * rng.lognormal(0, 0.5, len(given_up)))
+    chosen = np.append(
+        given_up[order[less:]],
+        to_release(loss, given_up, prices, more, rng) if more else given_up[:0],
+    )
+    fits = np.cumsum(loss.scenarios.weights[chosen[::-1]]) < limit.levels[0] * (1 - 1e-8)
+    return chosen[::-1][fits]
+
+
 def surplus(limit: Limit, given_up: Array) -> float:
     """Return the weight by which the given-up scenarios exceed the level."""
     weight = limit.loss.scenarios.weights[given_up].sum()

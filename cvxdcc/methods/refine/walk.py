@@ -12,11 +12,11 @@ from cvxdcc.engine.session import Outcome, Session
 from cvxdcc.losses.level import Level
 from cvxdcc.methods.refine.linear_steps import LinearStepper
 from cvxdcc.methods.refine.steps import Step, Stepper
-from cvxdcc.methods.refine.swaps import readmitted, surplus, to_release
+from cvxdcc.methods.refine.swaps import nudged, readmitted, surplus, to_release
 
 _SHARES = (0.3, 0.55, 0.75, 0.9)  # of α′ that is given up, step by step
 _BOLDER = (2.5, 6.0)  # times α′
-_BLOCK_STEPS = 8
+_SETTLING_STEPS = 8
 _LINEAR_SWAPS, _CONVEX_SWAPS, _INTEGER_SWAPS = 600, 100, 10  # the dearer a step, the fewer
 
 
@@ -65,8 +65,12 @@ class Walk:
                     break
                 point = following
         self.try_near(point)
-        # A block of rows gets no swaps. Each row takes its worst scenarios anew, while that pays.
-        for _ in range(_BLOCK_STEPS if any(x.chance and x.each for x in self._limits) else 0):
+        self.settle()
+
+    def settle(self) -> None:
+        """Let each block of rows and each gradual limit take its worst scenarios anew, while that pays."""
+        anew = any(x.chance and (x.each or x.is_gradual) for x in self._limits)
+        for _ in range(_SETTLING_STEPS if anew else 0):
             best = self.best
             if best is not None and best.point is not None:
                 self.try_near(best.point)
@@ -137,6 +141,10 @@ class Walk:
         assert point is not None
         chance = [i for i, limit in enumerate(self._limits) if limit.chance and not limit.each]
         chance = [i for i in chance if len(given_up[i]) < self._limits[i].loss.count]
+        gradual = [i for i in chance if self._limits[i].is_gradual]
+        if gradual and self._rng.random() * len(chance) < len(gradual):
+            return self._nudge(start, self._rng.choice(gradual), allowed)
+        chance = [i for i in chance if i not in gradual]
         if not chance:
             return None
         for i in chance if self._rng.random() < 0.5 else [self._rng.choice(chance)]:
@@ -162,6 +170,22 @@ class Walk:
                 )
             if all(set(given_up[i]) == set(start.given_up[i]) for i in spared):
                 return None
+
+    def _nudge(self, start: Step, i: int, allowed: float) -> Step | None:
+        """Change what a gradual limit gives up, and descend from there. Any choice is safe."""
+        assert start.point is not None
+        given_up = list(start.given_up)
+        given_up[i] = nudged(self._limits[i], start.point, given_up[i], start.prices[i], self._rng)
+        step = self._stepper.solve(list(given_up), start.point)
+        for _ in range(_SETTLING_STEPS):
+            before = given_up[i]
+            if step.point is None or set(before) == set(
+                now := self._limits[i].worst_scenarios(step.point)
+            ):
+                break
+            given_up[i] = now
+            step = self._stepper.solve(list(given_up), step.point)
+        return step if step.cost < allowed and step.point is not None else None
 
     def _keep(self, step: Step) -> None:
         """Take note of a safe step, if it is the best so far."""

@@ -1,0 +1,52 @@
+"""A relaxation of a worst-case mean whose loss is not separable.
+
+Every scenario's loss is written out. Each round adds their mean under the last worst weights.
+"""
+
+import numpy as np
+
+from cvxdcc._arguments import Array
+from cvxdcc.engine.point import Point
+from cvxdcc.engine.program import Draft
+from cvxdcc.engine.rounds.working_set import Formula
+from cvxdcc.engine.session import Session
+from cvxdcc.engine.tilted_limit import TiltedLimit
+from cvxdcc.losses.loss import all_pairs
+
+
+class MeanCuts:
+    """The weights found so far for one row. They serve all of a session's programs."""
+
+    is_complete = False
+
+    def __init__(self, limit: TiltedLimit, session: Session, key: object) -> None:
+        self.limit, self._writer, self._priced = limit, session.rows, slice(0)
+        self._weights: list[Array] = session.cuts.setdefault(key, [limit.loss.scenarios.weights])
+
+    @property
+    def size(self) -> int:
+        return self.limit.loss.count + len(self._weights)
+
+    def seed(self, start: Point | None) -> None:
+        if start is not None:
+            self.grow(start)
+
+    def write(self, draft: Draft, formula: Formula) -> None:
+        loss = self.limit.loss
+        tops = draft.variables(loss.count)
+        draft.require_nonneg(tops - self._writer.of(draft, loss, *all_pairs(loss.count, 1)))
+        self._priced = draft.require_nonneg(-(np.array(self._weights) @ tops))
+
+    def grow(self, point: Point) -> bool:
+        """Add the worst weights at a point, unless those at hand are as bad."""
+        values = point.evaluating(self.limit.loss).values()
+        shares = self.limit.tilt(values, np.zeros(1, dtype=int))[0][:, 0]
+        values = np.nan_to_num(values[:, 0], posinf=0.0)
+        known = max(weights @ values for weights in self._weights)
+        if shares @ values <= known + 1e-2 * point.tolerance(self.limit.loss)[0]:
+            return False
+        self._weights.append(np.where(shares > 1e-14 * shares.max(), shares, 0.0))
+        return bool(shares @ values > 1e-2 * point.tolerance(self.limit.loss)[0])
+
+    def price(self, duals: Array) -> Array:
+        return np.array([duals[self._priced].sum()])

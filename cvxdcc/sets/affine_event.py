@@ -1,0 +1,108 @@
+"""An event as rows that are affine in ξ, for the sets that reach beyond the observations."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from operator import itemgetter
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdcc import _cvxpy
+from cvxdcc._arguments import Array
+from cvxdcc.engine.limit import Limit
+from cvxdcc.errors import InputError, TooLargeError
+from cvxdcc.losses.form import Form, Shared
+from cvxdcc.losses.level import Level
+from cvxdcc.losses.loss import Loss
+from cvxdcc.losses.moments import is_affine_in_data
+from cvxdcc.losses.pieces import opened
+from cvxdcc.losses.slopes import Norms
+from cvxdcc.sets.guard import Event, Protection
+
+_MOST_PIECES, _PER_ROW = 4096, 64
+_OTHERWISE = "Use a φ-ball such as dcc.KL, which takes any convex loss."
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Either pieces that are each a whole entry of the event, or all the pieces of one entry."""
+
+    form: Form
+    norms: Norms
+    rows: Array  # of the event's loss, for each piece
+    entries: Array  # of the event, for each requirement
+    each: bool
+
+    def loss(self, event: Event) -> Loss:
+        return replace(event.loss, form=self.form)
+
+    def protection(self, limit: Limit) -> Protection:
+        return Protection(limit, np.resize(self.entries, limit.loss.size if limit.each else 1))
+
+    def level(self, event: Event) -> Level:
+        return event.level.map(itemgetter(self.entries if self.each else self.entries[0]))
+
+
+def groups(
+    event: Event, owner: object, key: Any, metric: Callable[[], Array], order: float
+) -> list[Group]:
+    """Return the event's pieces with the norms of their slopes. `key` stands for the metric."""
+    notes, key = _cvxpy.notes(event.loss.form), f"groups {event.joint} {order} {key}"
+    if key not in notes:
+        form, rows = _affine_pieces(event, owner)
+        norms = Norms.of(replace(event.loss, form=form), metric(), order)
+        entries = 0 * rows if event.joint else rows
+        counts, ordered = np.bincount(entries), np.argsort(entries, kind="stable")
+        members = np.split(ordered, np.cumsum(counts)[:-1])
+        alone = ordered[counts[entries[ordered]] == 1]
+        parts = [(alone, True)] * bool(len(alone)) + [
+            (own, False) for own in members if own[1:].size
+        ]
+        notes[key] = [
+            Group(
+                form.taken(own), norms.rows(own), rows[own], entries[own if each else own[:1]], each
+            )
+            for own, each in parts
+        ]
+    return list(notes[key])
+
+
+def _affine_pieces(event: Event, owner: object) -> tuple[Form, Array]:
+    most = max(_MOST_PIECES, _PER_ROW * event.loss.size)
+    form, rows = opened(event.loss.form, most=most)
+    if form.size > most:
+        raise TooLargeError(
+            f"{owner} needs this {event.kind}(...) as the largest of some affine pieces, and its sum "
+            f"of maxima has over {most:,} of them. Give each term an atom of its own, which is more "
+            "cautious, or use a φ-ball such as dcc.KL."
+        )
+    if not is_affine_in_data(form):
+        raise InputError(
+            f"{owner} takes only losses that are affine in the random parameters, or maxima of such "
+            f"(max, maximum, abs, pos), and the one in this {event.kind}(...) is not. {_OTHERWISE}"
+        )
+    if not all(source.node.is_affine() for source in form.random_part().shared()):
+        raise InputError(
+            f"{owner} cannot take a random parameter times a nonlinear term: it lets the parameter "
+            f"change sign, and the loss is then not convex. {_OTHERWISE}"
+        )
+    return form, rows
+
+
+def times(factor: Level, form: Form) -> Form:
+    """Multiply a form without features by a non-negative factor, which may follow parameters."""
+    if not factor.parameters:
+        return form.scaled(factor.read())
+    return Form.of_source(
+        Shared(cp.multiply(factor.expression((form.size,)), form.as_expression()))
+    )
+
+
+def check_level(alpha: Array, owner: object, *, is_chance: bool) -> Array:
+    if np.min(alpha) <= 0 or (is_chance and np.max(alpha) >= 1):
+        raise InputError(
+            f"Under {owner} α must lie strictly between 0 and 1: the set reaches without limit "
+            "beyond the data, so nothing holds with certainty. Use a level such as 0.99."
+        )
+    return alpha

@@ -1,0 +1,307 @@
+"""Wasserstein balls: the observations may be moved, anywhere, at a cost.
+
+For rows Lⱼ = aⱼ(x)ᵀξ + bⱼ(x), with ‖·‖ the dual norm:
+
+    order 1   worst-case CVaR = CVaR(maxⱼ Lⱼ) + θ/α·maxⱼ‖aⱼ‖, which at α = 1 is the worst-case mean;
+              the chance constraint itself is in `transport.py`
+    order ∞   everything is as without ambiguity, for the rows Lⱼ + θ‖aⱼ‖
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+from scipy.optimize import brentq
+
+from cvxdcc._arguments import Array
+from cvxdcc._display import html_card, one_line
+from cvxdcc.ambiguity.base import AmbiguitySet
+from cvxdcc.data import tail
+from cvxdcc.data.containers import as_pandas
+from cvxdcc.data.labels import ordered, positions
+from cvxdcc.data.observations import Observations
+from cvxdcc.engine.limit import Limit
+from cvxdcc.errors import InputError
+from cvxdcc.losses.level import Level
+from cvxdcc.losses.loss import Loss
+from cvxdcc.losses.moments import deviations
+from cvxdcc.losses.random_parameter import RandomParameter
+from cvxdcc.sets import transport
+from cvxdcc.sets.affine_event import Group, check_level, groups, times
+from cvxdcc.sets.divergence import Reweighting
+from cvxdcc.sets.guard import Event, Guard, Protection, Verdict
+
+_DUALS = {1: math.inf, 2: 2, math.inf: 1}
+_NOMINAL = Reweighting(None)
+
+
+class Wasserstein(AmbiguitySet, Guard):
+    """A Wasserstein ball: every distribution that the data can be moved to, within a distance.
+
+    Unlike a φ-ball, it guards against outcomes worse than any that were seen. A loss must be affine
+    in the random parameters, or a maximum of such.
+
+    Parameters
+    ----------
+    radius : float or cvxpy.Parameter
+        In the data's units, or in those of `scale`.
+    norm : {1, 2, inf}, default 2
+        The distance between two outcomes.
+    order : {1, inf}, default 1
+        With 1 the radius limits the mean distance, so a few observations may move far. With
+        ``inf`` it limits every observation's.
+    scale : array_like, Series or "std", optional
+        Each component is divided by this before distances are taken. A Series is matched by name,
+        and "std" takes the data's standard deviations.
+
+    Examples
+    --------
+    >>> demand = dcc.RandomParameter(np.arange(1, 101), ambiguity=dcc.Wasserstein(0.02))
+    >>> stock = cp.Variable()
+    >>> problem = cp.Problem(cp.Minimize(stock), [dcc.prob(demand <= stock) >= 0.95])
+    >>> [round(dcc.solve(problem, method).value, 4) for method in ("cvar", "mip")]
+    [98.4, 97.5]
+    """
+
+    def __init__(
+        self, radius: float | cp.Expression, *, norm: float = 2, order: float = 1, scale: Any = None
+    ) -> None:
+        super().__init__(radius)
+        self._norm = _one_of(norm, "norm", (1, 2, math.inf))
+        self._order = _one_of(order, "order", (1, math.inf))
+        self._scale = _checked_scale(scale)
+
+    @property
+    def radius(self) -> float | cp.Expression:
+        """The radius as it was given: a number or a `cp.Parameter`."""
+        return self._radius
+
+    @property
+    def norm(self) -> float:
+        """The norm in which distances are taken."""
+        return self._norm
+
+    @property
+    def order(self) -> float:
+        """1 if the radius limits the mean distance, and ``inf`` if it limits the largest."""
+        return self._order
+
+    @property
+    def scale(self) -> Any:
+        """What each component is divided by; None for 1."""
+        return self._scale
+
+    def limits(self, event: Event) -> list[Protection]:
+        found: list[Protection] = []
+        for group in self.groups(event):
+            loss, level = group.loss(event), group.level(event)
+            if self._order > 1:
+                loss = loss.plus(times(level.map(self._radius_for), group.norms.form))
+                limits = [Limit(loss, level, chance=event.is_chance, each=group.each)]
+            else:
+                limits = self._of_order_one(event, group)
+            found += map(group.protection, limits)
+        return found
+
+    def _of_order_one(self, event: Event, group: Group) -> list[Limit]:
+        loss, level, norms = group.loss(event), group.level(event), group.norms
+        premium = level.map(self._premium if event.is_chance else self._premium_of_cvar)
+        limit = transport.TransportLimit.of(loss, level, premium, norms, each=group.each)
+        if not event.is_chance or event.is_plain:
+            return [limit.as_cvar()]
+        certain = np.flatnonzero(norms.factors == 0)
+        if self.radius_value() * np.max(premium.read()) == 0 or len(certain) == loss.size:
+            return [Limit(loss, level, chance=True, each=group.each)]
+        if group.each or not len(certain):
+            return [limit]
+        return [limit, Limit(loss.rows(certain), Level(0.0), each=True)]
+
+    def _radius_for(self, alpha: Array) -> float:
+        return self.radius_value()
+
+    def _premium(self, alpha: Array) -> Array:
+        return self.radius_value() / check_level(alpha, self, is_chance=True)
+
+    def _premium_of_cvar(self, alpha: Array) -> Array:
+        return self.radius_value() / check_level(alpha, self, is_chance=False)
+
+    def measure(self, event: Event) -> Array:
+        values, radius = np.empty(event.size), self.radius_value()
+        for group in self.groups(event):
+            loss, levels = group.loss(event), event.level.read()[group.entries]
+            norms = group.norms.at(loss)
+            if self._order == 1 and event.is_chance and radius > 0:
+                values[group.entries] = _value_at_risk(loss, norms, levels, radius, each=group.each)
+                continue
+            margins = radius * (
+                norms if self._order > 1 else (norms if group.each else norms.max()) / levels
+            )
+            loss = loss.shifted(margins * np.ones(loss.size))
+            part = replace(event, loss=loss, level=Level(levels), joint=not group.each)
+            values[group.entries] = _NOMINAL.measure(part)
+        return values
+
+    def judge(self, event: Event, nominal: Array, allowed: Array) -> Verdict:
+        risks, lenient, levels = np.empty(event.size), np.empty(event.size), event.level.read()
+        for group in self.groups(event):
+            loss, own = group.loss(event), allowed[group.rows]
+            norms = group.norms.at(loss)
+            lenient[group.entries] = self._risks(loss, norms, own, each=group.each)
+            # The risk is continuous where the margin exceeds the tolerance, so it needs none there.
+            strict = own * ((self._order > 1) | (self.radius_value() * norms < 100 * own))
+            is_same = np.array_equal(strict, own)
+            risks[group.entries] = (
+                lenient[group.entries]
+                if is_same
+                else self._risks(loss, norms, strict, each=group.each)
+            )
+        return Verdict(risks, lenient <= tail.allowance(levels))
+
+    def _risks(self, loss: Loss, norms: Array, allowed: Array, *, each: bool) -> Array:
+        radius, weights = self.radius_value(), loss.scenarios.weights
+        if self._order > 1 or radius == 0:
+            return loss.scenarios.weight_of(loss.violated(allowed - radius * norms, each=each))
+        tables = transport.overshoots(loss, norms, allowed, each=each)
+        risks = [weights @ transport.moved(np.maximum(-t, 0), weights, radius) for _, t in tables]
+        return np.minimum(np.concatenate(risks), 1.0)
+
+    def worst_case(self, event: Event, allowed: Array) -> tuple[Array, Array]:
+        (group,) = self.groups(event)
+        loss, radius = group.loss(event), self.radius_value()
+        norms, weights = group.norms.at(loss), loss.scenarios.weights
+        if self._order > 1 or radius == 0:
+            return loss.shifted(radius * norms).worst()[0], weights
+        ((_, table),) = transport.overshoots(loss, norms, allowed[group.rows], each=False)
+        shares, values = (
+            transport.moved(np.maximum(-table, 0), weights, radius)[:, 0],
+            loss.worst()[0],
+        )
+        failing = np.maximum(values, 2 * allowed.max())
+        return np.append(values, failing), np.append(weights * (1 - shares), weights * shares)
+
+    def radii(self, event: Event, alphas: Array) -> list[float]:
+        """Start at a margin of four standard deviations, in the direction in which those are most."""
+        metric = self._metric(event)
+        spreads = np.concatenate([deviations(parameter) for parameter in event.parameters])
+        spreads = np.divide(spreads, metric, out=np.zeros(len(metric)), where=metric > 0)
+        top = 4 * np.linalg.norm(spreads, self._norm) * (alphas.max() if self._order == 1 else 1)
+        return [float(f"{radius:.3g}") for radius in top * np.geomspace(1, 1e-3, 23)] + [0.0]
+
+    def check_method(self, method: str, event: Event) -> None:
+        if method == "gaussian":
+            raise InputError(
+                f"method='gaussian' has no formulation under {self}. Use 'cvar', 'refine' or 'mip'."
+            )
+        are_alike = all(group.each or group.norms.are_alike for group in self.groups(event))
+        if method == "mip" and self._order == 1 and not are_alike:
+            raise InputError(
+                f"Under {self}, a joint event whose rows have different random coefficients of the "
+                "variables is no mixed-integer program. Use method='refine', each=True or order=inf."
+            )
+
+    def groups(self, event: Event) -> list[Group]:
+        return groups(
+            event, self, self._scale_key(), lambda: self._metric(event), _DUALS[self._norm]
+        )
+
+    def _metric(self, event: Event) -> Array:
+        return np.concatenate(list(map(self._units, event.parameters)))
+
+    def _units(self, parameter: RandomParameter) -> Array:
+        if isinstance(self._scale, str):
+            return deviations(parameter)
+        return self._matched(parameter.observations, str(parameter))
+
+    def check_data(self, observations: Observations, name: str) -> None:
+        if not isinstance(self._scale, str):
+            self._matched(observations, name)
+
+    def _matched(self, observations: Observations, name: str) -> Array:
+        scale, shape = 1.0 if self._scale is None else self._scale, observations.values.shape[1:]
+        if isinstance(scale, pd.Series | pd.DataFrame):
+            pairs = zip(scale.axes, observations.axes[-scale.ndim :], strict=False)
+            orders = [positions(*two, f"scale= and {name}", may_be_more=True) for two in pairs]
+            scale = ordered(scale.to_numpy(float), orders)
+        try:
+            return np.broadcast_to(np.squeeze(scale) if not shape else scale, shape).ravel()
+        except ValueError:
+            raise InputError(
+                f"scale= has shape {np.shape(scale)}, and an observation of {name} has {shape}. Give "
+                "one number for each component, or 'std'."
+            ) from None
+
+    def _scale_key(self) -> Any:
+        scale = self._scale
+        if scale is None or isinstance(scale, str):
+            return scale
+        labels = [tuple(axis) for axis in getattr(scale, "axes", ())]
+        return np.shape(scale), np.asarray(scale, dtype=float).tobytes(), *labels
+
+    def _key(self) -> tuple[Any, ...]:
+        return *super()._key(), self._scale_key()
+
+    def _options(self) -> dict[str, Any]:
+        options = {"norm": self._norm} if self._norm != 2 else {}
+        options |= {"order": self._order} if self._order != 1 else {}
+        scale = (
+            repr(self._scale)
+            if isinstance(self._scale, str)
+            else one_line(np.asarray(self._scale), 40)
+        )
+        return options | ({} if self._scale is None else {"scale": scale})
+
+    def _repr_html_(self) -> str:
+        limit = "on average" if self._order == 1 else "each"
+        moves = f"move by at most {self._radius_text()} {limit}, in the {self._norm:g}-norm"
+        return html_card(repr(self), [("the observations", moves)])
+
+
+def _value_at_risk(loss: Loss, norms: Array, levels: Array, radius: float, *, each: bool) -> Array:
+    """Return the least amount to take off all rows, so that the chance limit holds."""
+    weights = loss.scenarios.weights
+    if each:
+        found = [
+            transport.least_shifts(t, weights, levels[k], radius * norms[k])
+            for k, t in loss.columns()
+        ]
+        return np.concatenate([shifts for shifts, _, _ in found])
+
+    def excess(amount: float) -> float:
+        ((_, table),) = transport.overshoots(loss, norms, amount, each=False)
+        return float(
+            np.clip(transport.least_shifts(table, weights, levels, radius)[0][0], -1e30, 1e30)
+        )
+
+    worst = loss.worst()[0]
+    low = tail.value_at_risk(worst, weights, levels[0])
+    high = tail.cvar(worst, weights, levels[0]) + 2 * radius / levels[0] * norms.max()
+    if not (np.isfinite(high) and excess(low) > 0 > excess(high)):
+        return np.array([low if not np.isfinite(high) or excess(low) <= 0 else high])
+    return np.array([brentq(excess, low, high, xtol=1e-13 * (high - low))])
+
+
+def _one_of(value: Any, name: str, allowed: tuple[float, ...]) -> float:
+    value = math.inf if isinstance(value, str) and value == "inf" else value
+    if isinstance(value, bool) or np.ndim(value) or value not in allowed:
+        choices = ", ".join(f"{choice:g}" for choice in allowed[:-1])
+        raise InputError(f"{name} must be {choices} or numpy.inf, not {value!r}.")
+    return allowed[allowed.index(value)]
+
+
+def _checked_scale(scale: Any) -> Any:
+    if scale is None or (isinstance(scale, str) and scale == "std"):
+        return scale
+    scale = pd.Series(scale) if isinstance(scale, Mapping) else as_pandas(scale)
+    try:
+        values = np.array(scale, dtype=float)
+    except (TypeError, ValueError):
+        values = np.array(np.nan)
+    if not (values.size and np.isfinite(values).all() and values.min() > 0):
+        raise InputError(
+            f"scale must hold positive numbers, or be 'std', not {one_line(scale, 60)}."
+        )
+    return scale.copy() if isinstance(scale, pd.Series | pd.DataFrame) else values
