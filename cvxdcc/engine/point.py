@@ -9,6 +9,7 @@ from cvxdcc._arguments import Array
 from cvxdcc.losses.form import Form, Shared
 from cvxdcc.losses.loss import Loss
 from cvxdcc.losses.scenarios import Batch
+from cvxdcc.losses.tolerance import own_noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,20 @@ class Point:
         if key not in self._tolerances:
             self._tolerances[key] = self.evaluating(loss).tolerance()
         return self._tolerances[key]
+
+    def strict_tolerance(self, loss: Loss) -> Array:
+        """Return a tolerance that a search cannot gain from, by making some scenarios' losses huge."""
+        allowed, loss = self.tolerance(loss), self.evaluating(loss)
+        failing = loss.violated(0 * allowed)[:, 0]
+        for _ in range(3):
+            doubtful = np.flatnonzero(failing & ~loss.violated(allowed)[:, 0])
+            if not len(doubtful):
+                break
+            noise = own_noise(loss.form, loss.scenarios.subset(doubtful), loss.point, loss.noise)
+            if (noise >= allowed).all():
+                break
+            allowed = np.minimum(allowed, noise)
+        return allowed
 
     def count_in_use(self, columns: Array) -> int:
         """Count the columns that are not 0. Those at a bound of 0 bind no scenario."""

@@ -32,6 +32,10 @@ from cvxdcc.methods.registry import METHODS, Method
 
 _LEVELS = 1e-12, 0.999  # the range in which a convex method's level is sought
 _WALKS, _WORTHWHILE = 2, 0.002  # with swaps; and the share of the risk that a descent should save
+_UNMET = (
+    "No plan holds even on average, so this method can only keep the mean loss low, and its plan "
+    "may be far from the safest. Use method='refine' or 'mip'."
+)
 _MET = 1e-7  # slack, in spreads of the loss
 
 
@@ -41,7 +45,9 @@ def safest(
     """Return a plan whose value is its risk. It has no duals."""
     search = _Search(model, goal, solvers)
     with suppress(_Stopped):
-        search.least_level(METHODS["cvar"] if method.search else method)
+        is_met = search.least_level(METHODS["cvar"] if method.search else method)
+        if not (is_met or method.search):
+            search.best = replace(search.best, note=search.best.note or _UNMET)
     if method.search is not None:
         with suppress(_Stopped):
             search.refine(options.get("swaps", mip.SWAPS if method.formulate else None))
@@ -69,8 +75,8 @@ class _Search:
         self.best = Outcome(cp.USER_LIMIT)
         self._last: Point | None = None
 
-    def least_level(self, method: Method) -> None:
-        """Find the least level at which a convex method needs no slack."""
+    def least_level(self, method: Method) -> bool:
+        """Find the least level at which a convex method needs no slack. Tell if there is one."""
         lightest = 0.0 if method.assumes_normal else self._goal.loss.scenarios.weights.min()
         low, high = np.log([min(max(lightest, _LEVELS[0]), 0.5), _LEVELS[1]])
         met, known = math.inf, {}
@@ -86,8 +92,9 @@ class _Search:
                     self._keep(self._priced(outcome))
             return float(known[log_level])
 
-        if slack(high) <= 0 and slack(low) > 0:
+        if slack(high) <= 0 < slack(low):
             brentq(slack, low, high, xtol=1e-6, disp=False)
+        return slack(high) <= 0
 
     def refine(self, swaps: int | None) -> None:
         """Descend while that pays, and then let swaps find the way to a few more descents."""
@@ -135,7 +142,7 @@ class _Search:
         """Move the exact plan off the edge of the scenarios that it keeps."""
         point, (*others, goal) = self.best.point, model.limits
         assert point is not None
-        fails = point.evaluating(goal.loss).violated(point.tolerance(goal.loss))
+        fails = point.evaluating(goal.loss).violated(point.strict_tolerance(goal.loss))
         given_up = [*(limit.worst_scenarios(point) for limit in others), np.flatnonzero(fails)]
         limits = [*others, self._with_slack(goal, self._spreads)]
         session = Session.of(replace(model, limits=limits, **self._relaxed), self._aside)

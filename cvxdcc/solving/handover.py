@@ -39,7 +39,7 @@ def hand_over(outcome: Outcome, reading: Reading, limits: list[Limit]) -> list[R
     leaves, reports = reading.leaves, []
     values = dict(zip((leaf.id for leaf in leaves), _cvxpy.present_values(leaves), strict=True))
     if reading.goal is not None:
-        reading.goal.atom.settle(point.tolerance(reading.losses[reading.goal.id]), values)
+        reading.goal.atom.settle(point.strict_tolerance(reading.losses[reading.goal.id]), values)
     for constraint in problem.constraints:
         if not isinstance(constraint, ChanceConstraint):
             solved = reading.plain[constraint.id]

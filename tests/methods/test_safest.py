@@ -178,3 +178,27 @@ def test_what_cannot_take_it_names_solve():
         dcc.solve(cp.Problem(cp.Maximize(pair)))
     with pytest.raises(cp.DCPError, match="not convex"):
         dcc.solve(cp.Problem(cp.Maximize(dcc.prob(cp.abs(xi - x) >= 1))))
+
+
+@METHODS
+@pytest.mark.parametrize("most", [1e3, 1e7, np.inf])
+def test_huge_losses_in_some_scenarios_excuse_none_in_the_others(method, most):
+    yields, x = (
+        np.array([[1, 0], [2, 0], [1, 1], [0, 1.0]]),
+        cp.Variable(2, bounds=[0, np.array([most, 5])]),
+    )
+    result = dcc.solve(
+        cp.Problem(cp.Maximize(dcc.prob(dcc.RandomParameter(yields) @ x >= 10))), method
+    )
+    assert result.value == (yields @ x.value >= 10 - 1e-6).mean() == 0.75
+
+
+def test_a_surrogate_that_meets_no_level_says_so():
+    returns, x = (
+        dcc.RandomParameter(stats.norm([2, 3], [2, 0.5]), draws=200, rng=0),
+        cp.Variable(2, nonneg=True),
+    )
+    problem = cp.Problem(cp.Maximize(dcc.prob(returns @ x >= 4)), [cp.sum(x) == 1])
+    cautious = dcc.solve(problem, "gaussian")
+    assert "far from the safest" in repr(cautious)
+    assert dcc.solve(problem, "refine").value > 5 * cautious.value
