@@ -229,7 +229,7 @@ def _check_enough(
         if not 0 < alpha < 1:
             raise InputError(f"No sample can certify {constraint}. Use 0 < α < 1.")
         needed = math.ceil(math.log1p(-confidence) / math.log1p(-alpha))
-        if scenarios.count < needed:
+        if scenarios.count < needed and not scenarios.is_law:
             raise InputError(
                 f"Too few rows to certify {constraint}: α = {alpha:g} at confidence {confidence:g} "
                 f"needs at least {needed:,} held-out rows, even with no violation, and there are "

@@ -9,7 +9,7 @@ from cvxdcc._arguments import Array
 from cvxdcc.atoms.rebuild import all_random_parameters, chance_constraints, with_leaves
 from cvxdcc.data.containers import unpacked
 from cvxdcc.data.density import Density
-from cvxdcc.data.distributions import DEFAULT_DRAWS, draw
+from cvxdcc.data.distributions import draw
 from cvxdcc.data.labels import Labelled
 from cvxdcc.data.observations import Observations
 from cvxdcc.errors import InputError
@@ -46,7 +46,10 @@ def split(
             training[parameter.id], held[parameter.id] = _divided(parameter, kept, out, rng)
     scenarios = []
     for event in events:
-        draws = max(DEFAULT_DRAWS if p.is_exact else len(p.weights) for p in event)
+        if all(p.is_exact for p in event):
+            scenarios.append(Scenarios.paired(event))
+            continue
+        draws = max(len(p.weights) for p in event if not p.is_exact)
         sizes = {len(held[p.id]) for p in event if p.id in held} or {draws}
         if len(sizes) > 1:
             raise InputError(

@@ -59,18 +59,20 @@ def read_new(problem: cp.Problem, data: Any, atoms: Sequence[RiskAtom] = ()) -> 
                 {parameter.data_id} if _is_reused(parameter, observed[parameter.id]) else set()
             )
     scenarios, given = {}, {parameter.id for parameter in data}
+
+    def of(atom: RiskAtom) -> Scenarios:
+        parameters = random_parameters(atom.tree)
+        is_known = all(p.is_exact and p.id not in given for p in parameters)
+        return atom.loss.scenarios if is_known else _paired(parameters, laws, observed, rng)
+
     for constraint in constraints:
-        parameters = random_parameters(constraint.atom.tree)
-        for parameter in parameters:
+        for parameter in random_parameters(constraint.atom.tree):
             if parameter.id not in laws | observed:
                 raise InputError(f"{constraint} needs new observations of {parameter}. Add them.")
-        scenarios[constraint.id] = _paired(parameters, laws, observed, rng)
+        scenarios[constraint.id] = of(constraint.atom)
     for atom in atoms:
-        parameters = random_parameters(atom.tree)
-        if all(p.is_exact and p.id not in given for p in parameters):
-            scenarios[atom.id] = atom.loss.scenarios
-        elif all(p.id in laws | observed for p in parameters):
-            scenarios[atom.id] = _paired(parameters, laws, observed, rng)
+        if all(p.id in laws | observed for p in random_parameters(atom.tree)):
+            scenarios[atom.id] = of(atom)
     return NewData(scenarios, reused)
 
 

@@ -213,7 +213,7 @@ def _risks(
     }
     if new is not None:
         risks["test_risk"] = np.concatenate(
-            [c.violated(new[c.id]).mean(axis=0) for c in constraints]
+            [new[c.id].weight_of(c.violated(new[c.id])) for c in constraints]
         )
     has_none = np.isnan(risks["alpha_prime"])
     used = np.where(has_none, risks["worst_case_risk"], risks["nominal_risk"])

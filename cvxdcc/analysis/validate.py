@@ -14,6 +14,7 @@ from cvxdcc.analysis.new_data import read_new
 from cvxdcc.atoms.chance_constraint import ChanceConstraint
 from cvxdcc.atoms.entries import as_text
 from cvxdcc.atoms.rebuild import chance_constraints
+from cvxdcc.data.tail import allowance
 from cvxdcc.errors import InputError
 from cvxdcc.losses.random_parameter import RandomParameter
 from cvxdcc.losses.scenarios import Scenarios
@@ -79,15 +80,17 @@ def validation_table(
 ) -> pd.DataFrame:
     tables = []
     for constraint, new in zip(constraints, scenarios, strict=True):
-        n, violations = new.count, constraint.violated(new).sum(axis=0)
+        failed = constraint.violated(new)
+        n, violations, risk = new.count, failed.sum(axis=0), new.weight_of(failed)
         alpha = np.ravel(constraint.alpha)
         upper = np.where(
             violations < n,
             betaincinv(violations + 1, np.maximum(n - violations, 1), confidence),
             1.0,
         )
-        columns = {"alpha": alpha, "n": n, "violations": violations, "risk": violations / n}
-        columns |= {"upper": upper, "certified": upper <= alpha}
+        upper = risk if new.is_law else upper
+        columns = {"alpha": alpha, "n": n, "violations": violations, "risk": risk}
+        columns |= {"upper": upper, "certified": upper <= allowance(alpha)}
         tables.append(pd.DataFrame(columns, pd.Index(_entry_names(constraint), name="constraint")))
     return pd.concat(tables)
 

@@ -13,7 +13,7 @@ from cvxdcc._arguments import Array
 from cvxdcc._display import html_card, number, one_line
 from cvxdcc.data.density import check_memory
 from cvxdcc.data.labels import Labelled, only_counts
-from cvxdcc.data.observations import read_observations
+from cvxdcc.data.observations import Observations, read_observations
 from cvxdcc.data.weights import read_weights
 from cvxdcc.errors import InputError, TooLargeError
 
@@ -33,7 +33,8 @@ class Discrete:
         The outcomes, one a row. Or a mapping from outcome to probability, or a discrete law of
         `scipy.stats` with finite support.
     probabilities : array_like or Series, optional
-        One for each outcome, summing to 1. By default all are equally likely.
+        One for each outcome, summing to 1. By default all are equally likely. A Series is matched
+        by its index, to the outcomes or to their rows.
 
     Examples
     --------
@@ -49,12 +50,14 @@ class Discrete:
             if probabilities is not None:
                 raise InputError("These outcomes bring their probabilities. Leave out the others.")
             values, probabilities = _tabulated(values) if is_law else _unzipped(values)
-        elif probabilities is None and getattr(values, "name", None) in ("count", "proportion"):
-            raise InputError(
-                "This Series looks like the result of value_counts, whose outcomes are its index. "
-                "Write dcc.Discrete(counts.index, counts.to_numpy() / counts.sum())."
-            )
         outcomes = read_observations(values, may_have_total=False)
+        if probabilities is None and _holds_probabilities(values, outcomes):
+            raise InputError(
+                "This Series looks like probabilities, or the result of value_counts, with the "
+                "outcomes in its index. Write dcc.Discrete(series.index, series / series.sum()); or "
+                "if its values are the outcomes, dcc.Discrete(series.to_numpy())."
+            )
+        probabilities = _by_outcome(probabilities, outcomes)
         self.probabilities = read_weights(probabilities, outcomes, must_sum_to_one=True)
         if outcomes.values.ndim == 1 and only_counts(outcomes.index):  # they name themselves
             names = outcomes.values
@@ -79,6 +82,25 @@ class Discrete:
 
     def _repr_html_(self) -> str:
         return html_card(repr(self), self._rows())
+
+
+def _holds_probabilities(values: Any, outcomes: Observations) -> bool:
+    if not isinstance(values, pd.Series):
+        return False
+    sums_to_one = outcomes.low >= 0 and abs(outcomes.values.sum() - 1) < 1e-6
+    is_keyed = values.index.dtype.kind in "iuf" and not isinstance(values.index, pd.RangeIndex)
+    return values.name in ("count", "proportion") or bool(sums_to_one and is_keyed)
+
+
+def _by_outcome(probabilities: Any, outcomes: Observations) -> Any:
+    """Put a Series in the outcomes' order, if those are its index and their rows have no other."""
+    if not isinstance(probabilities, pd.Series) or outcomes.values.ndim > 1:
+        return probabilities
+    index, values = probabilities.index, outcomes.values.tolist()
+    is_by_row = isinstance(index, pd.RangeIndex) or index.equals(outcomes.index)
+    if is_by_row or len(index) != len(values) or set(index) != set(values) or not index.is_unique:
+        return probabilities
+    return list(map(probabilities.to_dict().get, values))
 
 
 def _unzipped(table: Mapping[Any, Any]) -> tuple[list[Any], list[Any]]:

@@ -55,6 +55,7 @@ class Scenarios:
     weights: Array
     rows: Array | slice
     normals: tuple[tuple[Array, Array], ...] = ()  # exact moments, if all are SciPy normals
+    is_law: bool = False  # they are every outcome of a known law, and no sample
 
     @classmethod
     def paired(cls, parameters: Sequence[RandomParameter]) -> "Scenarios":
@@ -64,7 +65,7 @@ class Scenarios:
         rows: Array | slice = slice(None) if weights.min() > 0 else np.flatnonzero(weights)
         moments = [normal_moments(p.distribution) for p in parameters]
         normals = tuple(filter(None, moments)) if all(moments) else ()
-        return cls(pairing.tables(rows), weights[rows], rows, normals)
+        return cls(pairing.tables(rows), weights[rows], rows, normals, pairing.is_exact)
 
     @classmethod
     def equally_likely(cls, tables: dict[int, Array]) -> "Scenarios":

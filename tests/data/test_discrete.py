@@ -98,6 +98,27 @@ def test_labels_mappings_and_probabilities_by_name():
     assert dcc.expectation(xi).value == pytest.approx(18)
 
 
+@pytest.mark.parametrize("seen", [[30, 30, 30, 20, 20, 10], [2, 2, 2, 0, 0, 1]])
+def test_counted_probabilities_go_to_their_outcomes(seen):
+    shares = pd.Series(seen).value_counts(normalize=True)
+    for outcomes in (sorted(set(seen)), shares.index):
+        xi = dcc.RandomParameter(dcc.Discrete(outcomes, shares))
+        assert dcc.expectation(xi).value == pytest.approx(np.mean(seen))
+
+
+def test_a_whole_law_is_judged_exactly():
+    xi, x = dcc.RandomParameter(dcc.Discrete({0: 0.901, 100: 0.099})), cp.Variable()
+    problem = cp.Problem(cp.Minimize(x), [dcc.prob(xi <= x) >= 0.9])
+    assert dcc.calibrate(problem, rng=0).value == pytest.approx(0, abs=1e-6)
+    row = dcc.validate(problem, {}).iloc[0]
+    assert (row["risk"], row["upper"], row["certified"]) == (
+        pytest.approx(0.099),
+        row["risk"],
+        True,
+    )
+    assert dcc.compare(problem, "mip", data={})["test_risk"].item() == pytest.approx(0.099)
+
+
 def test_too_many_scenarios_name_draws_and_that_works():
     with pytest.raises(MemoryError, match=r"1,679,616 scenarios.*draws=10000"):
         dcc.expectation(sum(dice(8)))
@@ -127,6 +148,7 @@ MISTAKES = {
     "over 1,000,000 outcomes.*draws=": lambda: dcc.Discrete(stats.randint(0, 10**12)),
     "bring their probabilities": lambda: dcc.Discrete(stats.binom(1, 0.5), [0.5, 0.5]),
     "value_counts": lambda: dcc.Discrete(pd.Series([3, 3, 4]).value_counts()),
+    "looks like probabilities": lambda: dcc.Discrete(pd.Series({10: 0.2, 20: 0.5, 30: 0.3})),
     "from each outcome": lambda: dcc.Discrete({"fish": [1, 2]}),
     "weights=": lambda: dcc.RandomParameter(DIE, weights=range(6)),
     "ambiguity differs": lambda: dcc.expectation(dice(1)[0] + dice(1, ambiguity=dcc.KL(1))[0]),
