@@ -162,3 +162,18 @@ def test_a_name_stays_text(name):
     commands = "mathrm text backslash lt gt sim ast vert"
     assert set(re.findall(r"\\([a-z]+)", typeset)) <= set(commands.split())
     assert as_text(named(name)) == re.sub("[⟦⁄\ue001]", "", " ".join(name.split()))
+
+
+def test_shapes_and_settings_that_change_the_meaning_are_shown():
+    t, x, X = cp.Variable(name="t"), cp.Variable(3, name="x"), cp.Variable((3, 3), name="X")
+    cases = {
+        "outer(x, (1, 2, 3)) ≤ X": cp.outer(x, np.array([1, 2, 3])) <= X,
+        "sum_squares(X) ≤ 1": cp.sum_squares(X) <= 1,
+        "norm1(X) ≤ 1": cp.norm1(X) <= 1,
+        "sum(t + (0, 0, 0)) ≤ 1": cp.sum(t + np.zeros(3)) <= 1,
+        "sum(t in each of 3 entries) ≤ 1": cp.sum(cp.promote(t, (3,))) <= 1,
+        "PowCone3D(t, x[0], x[1], 0.3)": cp.PowCone3D(t, x[0], x[1], 0.3),
+        "reshape(X, 9, order=C) ≤ 0.9999999": cp.reshape(X, 9, order="C") <= 0.9999999,
+    }
+    for text, constraint in cases.items():
+        assert text in told(cp.Problem(cp.Minimize(t), [constraint]))

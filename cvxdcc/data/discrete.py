@@ -54,8 +54,8 @@ class Discrete:
         if probabilities is None and _holds_probabilities(values, outcomes):
             raise InputError(
                 "This Series looks like probabilities, or the result of value_counts, with the "
-                "outcomes in its index. Write dcc.Discrete(series.index, series / series.sum()); or "
-                "if its values are the outcomes, dcc.Discrete(series.to_numpy())."
+                "outcomes in its index. Write dcc.Discrete(series.index, series / series.sum()). "
+                "If its values are the outcomes, dcc.Discrete(series.to_numpy())."
             )
         probabilities = _by_outcome(probabilities, outcomes)
         self.probabilities = read_weights(probabilities, outcomes, must_sum_to_one=True)
@@ -88,7 +88,7 @@ def _holds_probabilities(values: Any, outcomes: Observations) -> bool:
     if not isinstance(values, pd.Series):
         return False
     sums_to_one = outcomes.low >= 0 and abs(outcomes.values.sum() - 1) < 1e-6
-    is_keyed = values.index.dtype.kind in "iuf" and not isinstance(values.index, pd.RangeIndex)
+    is_keyed = values.index.dtype.kind in "iuf" and not only_counts(values.index)
     return values.name in ("count", "proportion") or bool(sums_to_one and is_keyed)
 
 
@@ -97,7 +97,7 @@ def _by_outcome(probabilities: Any, outcomes: Observations) -> Any:
     if not isinstance(probabilities, pd.Series) or outcomes.values.ndim > 1:
         return probabilities
     index, values = probabilities.index, outcomes.values.tolist()
-    is_by_row = isinstance(index, pd.RangeIndex) or index.equals(outcomes.index)
+    is_by_row = only_counts(index) or index.equals(outcomes.index)
     if is_by_row or len(index) != len(values) or set(index) != set(values) or not index.is_unique:
         return probabilities
     return list(map(probabilities.to_dict().get, values))

@@ -85,7 +85,8 @@ def normal(r: Requirement) -> Piece:
     is_known = r.atom.loss.scenarios.normals
     remarks.append(f"The moments are {'those of the law' if is_known else 'fitted to the data'}.")
     losses = [loss.replace("ᵢ", "") for loss in r.losses]
-    lines = [Line(f"mean({x}) + {quantile}·sd({x}) ≤ 0", _apart(r.rows)) for x in losses]
+    remark = "‹entry by entry›" * (r.rows > len(losses))
+    lines = [Line(f"mean({x}) + {quantile}·sd({x}) ≤ 0", remark) for x in losses]
     return Piece(
         lines, r.rows, remarks=remarks, cones="" if r.atom.loss.form.is_additive else "cone"
     )
@@ -99,7 +100,8 @@ def _quantile(r: Requirement) -> Piece | None:
     rank = "the worst one that may not fail"
     if counts is not None and np.ptp(counts) == 0:
         rank = f"number {min(counts[0] + 1, r.count):,}, counted from the worst"
-    lines = [Line(f"{loss.replace('ᵢ', 'ₖ')} ≤ 0", _apart(r.rows)) for loss in r.losses]
+    apart = "‹entry by entry›" * (r.rows > len(r.losses))
+    lines = [Line(f"{loss.replace('ᵢ', 'ₖ')} ≤ 0", apart) for loss in r.losses]
     remark = (
         "Where the data are only added to a row that stands alone, its worst scenarios are the "
         f"same for every decision, and nothing is left to choose. Scenario $k$ is {rank}."

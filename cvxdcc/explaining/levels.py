@@ -9,7 +9,7 @@ from cvxdcc.ambiguity.ball import Ball
 from cvxdcc.atoms.measures import RiskAtom
 from cvxdcc.data.density import Density
 from cvxdcc.explaining.document import Block, Line
-from cvxdcc.explaining.notation import figure, named
+from cvxdcc.explaining.notation import counted, figure, named
 from cvxdcc.explaining.outline import Outline
 from cvxdcc.explaining.printer import Symbols
 from cvxdcc.explaining.requirements import Requirement
@@ -48,7 +48,7 @@ def nominal(atom: RiskAtom, symbols: Symbols) -> str:
     is_product = len(parameters) > 1 and any(parameter.is_exact for parameter in parameters)
     weighed = f"with weights ${symbols('w')}ᵢ$ {_between(weights)}"
     return (
-        f"The nominal distribution $P₀$ has {len(weights):,} scenarios, "
+        f"The nominal distribution $P₀$ has {counted(len(weights), 'scenario')}, "
         f"{weighed if np.ptp(weights) else 'equally likely'}: "
         f"{'every combination of ' * is_product}{told}{', and more' * (len(parameters) > _NAMES)}."
     )

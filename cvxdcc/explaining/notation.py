@@ -39,7 +39,9 @@ def named(name: object) -> str:
 
 
 def figure(value: float) -> str:
-    text = f"{value + 0.0:.6g}".replace("inf", "∞")
+    """Write a number as it was typed if that is short, and else to six digits."""
+    exact = f"{value + 0.0:.14g}"
+    text = (exact if len(exact) < 13 else f"{value + 0.0:.6g}").replace("inf", "∞")
     return f"−{text[1:]}" if text.startswith("-") else text
 
 

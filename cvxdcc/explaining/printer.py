@@ -79,6 +79,8 @@ class Printer:
         for kind, sign in ((cp.NonNeg, above), (cp.PSD, "⪰")):
             if isinstance(constraint, kind):
                 return f"{self(sides[0])} {sign} 0"
+        is_power = isinstance(constraint, cp.PowCone3D | cp.PowConeND)
+        sides = [*sides, constraint.alpha] if is_power else sides
         return f"{named(type(constraint).__name__)}({', '.join(map(self, sides))})"
 
     def _at(self, node: cp.Expression, tightness: int) -> str:
@@ -115,6 +117,8 @@ class Printer:
         is_entrywise = kind == "multiply" and min(_bare(arg).size for arg in args) > 1
         sign = "/" if kind == "divide" else "∘" if is_entrywise else "·"
         first = _bare(args[0])
+        if kind == "matmul" and args[0].shape[1:] == (1,) and min(arg.size for arg in args) > 1:
+            return f"outer({self._at(first, _SUM)}, {self._at(args[1], _SUM)})", _WHOLE
         is_sum = _cvxpy.kind(_unsigned(first)) == "add"
         left = f"({self._at(first, _SUM)})" if is_sum else self._at(first, _SUM)
         text = left + sign + self._at(args[1], _WHOLE)
@@ -129,7 +133,10 @@ class Printer:
         return (f"({text})", _WHOLE) if node.size > 1 else (text, _SUM if "−" in text else _WHOLE)
 
     def _sum(self, args: list[cp.Expression]) -> str:
-        args = [arg for arg in args if not _is_zero(arg)] or args[:1]
+        kept = [arg for arg in args if not _is_zero(arg)]
+        # A 0 that gives the sum its shape stays.
+        size = max((_bare(arg).size for arg in kept), default=0)
+        args = kept if size >= max(_bare(arg).size for arg in args) else args
         shown = args if len(args) <= _MOST_TERMS else [*args[: _MOST_TERMS - 2], None, args[-1]]
         terms = ["…" if arg is None else self._at(arg, _SUM) for arg in shown]
         return terms[0] + "".join(
@@ -153,10 +160,17 @@ class Printer:
         if kind == "maximum" and inner[1:] == ["0"]:
             return f"({inner[0]})₊"
         order = {"norm1": 1, "pnorm": _cvxpy.setting(node, "p")}.get(kind)
-        if order in (1, 2) and axis is None:
+        is_vector = axis is None and sum(size > 1 for size in args[0].shape) <= 1
+        if order in (1, 2) and is_vector:
             return f"‖{inner[0]}‖{lowered(int(order))}"
-        if kind == "quad_over_lin" and inner[1:] == ["1"] and axis is None:
+        if kind == "quad_over_lin" and inner[1:] == ["1"] and is_vector:
             return f"‖{inner[0]}‖₂²"
+        if kind == "quad_over_lin" and inner[1:] == ["1"]:
+            name, inner = "sum_squares", inner[:1]
+        if name == "reshape":
+            inner += [extent(node.shape) or "1", named(f"order={_cvxpy.setting(node, 'order')}")]
+        elif _bare(args[0]).size < args[0].size and not _cvxpy.is_entrywise(node):
+            inner[0] += f"‹ in each of {args[0].size:,} entries›"
         settings = {key: _cvxpy.setting(node, key) for key in ("p", "k", "M", "axis")}
         inner += [
             named(f"{key}={value}")

@@ -13,7 +13,7 @@ from cvxdcc.atoms.entries import as_text
 from cvxdcc.errors import LabelError
 
 SHOWN_VARIABLES, _SHOWN_ENTRIES = 8, 10
-_NOISE = 1e-7  # of a variable's largest entry
+_NOISE = 1e-7  # of a variable's largest entry, or of 10 if that is less
 
 
 class Decision(Mapping[cp.Variable, Any]):
@@ -75,7 +75,7 @@ class Decision(Mapping[cp.Variable, Any]):
 def _line(value: Array, labels: Sequence[Any] | None) -> str:
     """List a few entries whole. Of many, list the largest and count the rest."""
     sizes = np.abs(value).ravel()
-    is_used = sizes > _NOISE * sizes.max(initial=0)
+    is_used = sizes > _NOISE * min(sizes.max(initial=0), 10)
     flat, labels = np.where(is_used, value.ravel(), 0), labels or [None] * value.ndim
     is_short = flat.size <= _SHOWN_ENTRIES
     if is_short and value.ndim <= 1 and not any(labels):

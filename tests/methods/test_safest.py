@@ -195,10 +195,10 @@ def test_huge_losses_in_some_scenarios_excuse_none_in_the_others(method, most):
 
 def test_a_surrogate_that_meets_no_level_says_so():
     returns, x = (
-        dcc.RandomParameter(stats.norm([2, 3], [2, 0.5]), draws=200, rng=0),
+        dcc.RandomParameter(stats.norm([2, 3], [2, 0.5]), draws=60, rng=0),
         cp.Variable(2, nonneg=True),
     )
     problem = cp.Problem(cp.Maximize(dcc.prob(returns @ x >= 4)), [cp.sum(x) == 1])
     cautious = dcc.solve(problem, "gaussian")
     assert "far from the safest" in repr(cautious)
-    assert dcc.solve(problem, "refine").value > 5 * cautious.value
+    assert dcc.solve(problem, "mip").value > 5 * cautious.value

@@ -118,3 +118,8 @@ def test_a_failure_stands_out_with_both_its_colours():
         assert "NOT satisfied" in repr(thing).splitlines()[0]
         assert "background-color:#b3261e;color:#ffffff" in thing._repr_html_()
     assert "color" not in dcc.solve(newsvendor()[0])._repr_html_()
+
+
+def test_a_small_entry_beside_a_huge_one_is_shown():
+    x = cp.Variable(2, name="x")
+    assert line(dcc.solve(cp.Problem(cp.Minimize(0), [x == [5e8, 12]])), "x") == "5e+08, 12"
