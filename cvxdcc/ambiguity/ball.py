@@ -129,7 +129,7 @@ class Ball(AmbiguitySet, ABC):
         return np.asarray(self.perturbed_risk(alphas))
 
     def worst_weights(self, values: Array, weights: Array) -> tuple[Array, Array]:
-        """Return the weights with the largest mean, and the rate at which each rises with its value."""
+        """Return the weights with the largest mean, and how fast each rises with its value."""
         radius, on_top = self.radius_value(), weights * (values == values.max())
         if radius == 0 or on_top.all() or not np.isfinite(values).all():
             return weights, 0 * weights

@@ -60,8 +60,9 @@ def worst_case_expectation(expr: cp.Expression) -> cp.Expression:
     Parameters
     ----------
     expr : cvxpy.Expression
-        A convex expression with a `RandomParameter` in it. `Wasserstein` needs one that is affine in
-        the random parameters or a maximum of such, and `Moments` an affine one.
+        A convex expression with a `RandomParameter` in it. `Wasserstein` needs one that is affine
+        in the random parameters, or a maximum of such. `Moments` needs an affine one, or with a
+        known mean the larger of two, as in Scarf's newsvendor.
 
     Returns
     -------

@@ -37,7 +37,7 @@ class Point:
         return self._tolerances[key]
 
     def strict_tolerance(self, loss: Loss) -> Array:
-        """Return a tolerance that a search cannot gain from, by making some scenarios' losses huge."""
+        """Return a tolerance that does not grow because some other scenario's loss is huge."""
         allowed, loss = self.tolerance(loss), self.evaluating(loss)
         failing = loss.violated(0 * allowed)[:, 0]
         for _ in range(3):

@@ -33,7 +33,7 @@ class WorstMeanLimit(TiltedLimit):
 
     def tilt(self, table: Array, requirements: Array) -> tuple[Array, Array]:
         found = [self.ball.worst_weights(column, self.loss.scenarios.weights) for column in table.T]
-        both = np.array(found).reshape(table.shape[1], 2, len(table)).T
+        both: Array = np.array(found).reshape(table.shape[1], 2, len(table)).T
         return both[:, 0], both[:, 1]
 
     def values(self, loss: Loss) -> Array:

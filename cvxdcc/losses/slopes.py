@@ -1,7 +1,8 @@
 """The slopes aⱼ(x) of rows that are affine in ξ, and their norms."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -12,11 +13,13 @@ from cvxdcc._arguments import Array
 from cvxdcc.losses.compiler import Observed
 from cvxdcc.losses.form import Form, Shared, Term
 from cvxdcc.losses.loss import Loss
+from cvxdcc.losses.moments import is_affine_in_data
+from cvxdcc.losses.nonlinear import Nonlinear
 from cvxdcc.losses.scenarios import Batch, Feature
 
 
 def slopes(form: Form, starts: dict[int, int], width: int) -> tuple[Form, Array, Array]:
-    """Return the slopes that are not 0, as a form without features, with each one's row and component.
+    """Return the slopes that are not 0, as a form, with each one's row and component.
 
     `starts` says where each random parameter begins among the `width` components of ξ.
     """
@@ -39,6 +42,52 @@ def slopes(form: Form, starts: dict[int, int], width: int) -> tuple[Form, Array,
     return whole, *np.divmod(cells, width)
 
 
+def steepest(loss: Loss) -> sparse.csr_array | None:
+    """Return the largest slope of each row in each component, if one point reaches them all.
+
+    That is so if the slopes are numbers, and each maximum bends along one component only.
+    """
+    starts, width = _layout(loss)
+
+    def of_affine(form: Form) -> sparse.csr_array | None:
+        is_fixed = is_affine_in_data(form) and not form.random_part().shared()
+        return _of_feature(form, starts, width) if is_fixed else None
+
+    bends = [(t, t.source or t.feature) for t in loss.form.terms]
+    bends = [(term, atom) for term, atom in bends if isinstance(atom, Nonlinear)]
+    low = high = of_affine(Form(loss.size, [t for t in loss.form.terms if t not in dict(bends)]))
+    for term, atom in bends:
+        assert isinstance(atom, Nonlinear)
+        if (
+            low is None
+            or high is None
+            or (term.source and term.feature)
+            or (atom.leaning * term.coefficient <= 0).any()
+        ):
+            return None
+        pieces = atom.branches(term.c if term.source else term.p)
+        found: list[Any] = [of_affine(piece.scaled(term.coefficient)) for piece in pieces]
+        if any(piece is None for piece in found):
+            return None
+        least, most = (
+            reduce(extreme, found)
+            for extreme in (sparse.csr_array.minimum, sparse.csr_array.maximum)
+        )
+        if np.diff(((most - least) != 0).indptr).max() > 1:
+            return None
+        adder = sparse.csr_array(
+            (np.ones(len(term.row)), (term.row, np.arange(len(term.row)))),
+            (loss.size, len(term.row)),
+        )
+        low, high = low + adder @ least, high + adder @ most
+    return abs(low).maximum(abs(high)) if bends and low is not None and high is not None else None
+
+
+def _layout(loss: Loss) -> tuple[dict[int, int], int]:
+    *starts, width = np.cumsum([0, *(t[0].size for t in loss.scenarios.tables.values())]).tolist()
+    return dict(zip(loss.scenarios.tables, starts, strict=True)), width
+
+
 def _of_feature(feature: Feature | None, starts: dict[int, int], width: int) -> sparse.csr_array:
     if isinstance(feature, Observed):
         return sparse.eye_array(feature.size, width, k=starts[feature.key], format="csr")
@@ -50,7 +99,7 @@ def _of_feature(feature: Feature | None, starts: dict[int, int], width: int) -> 
 
 @dataclass(frozen=True, eq=False)
 class _Bases:
-    """The distinct norms: `matrix` takes the sources and a 1 to their vectors, all of one length."""
+    """The distinct norms: `matrix` takes the sources and a 1 to their vectors, padded alike."""
 
     matrix: sparse.csr_array
     sources: list[Shared]
@@ -86,13 +135,12 @@ class Norms:
     @classmethod
     def of(cls, loss: Loss, metric: Array, order: float) -> "Norms":
         """Return ‖metric·aⱼ‖, for a matrix or for a vector that stands for a diagonal one."""
-        sizes = [table[0].size for table in loss.scenarios.tables.values()]
-        starts = dict(zip(loss.scenarios.tables, np.cumsum([0, *sizes]).tolist(), strict=False))
-        form, rows, components = slopes(loss.form, starts, sum(sizes))
+        starts, width = _layout(loss)
+        form, rows, components = slopes(loss.form, starts, width)
         matrix, sources = _as_matrix(form.scaled(metric[components] if metric.ndim == 1 else 1.0))
         varies = np.bincount(rows, np.diff(matrix[:, :-1].indptr), loss.size) > 0
         fixed = sparse.csr_array(
-            (matrix[:, [-1]].toarray()[:, 0], (rows, components)), (loss.size, sum(sizes))
+            (matrix[:, [-1]].toarray()[:, 0], (rows, components)), (loss.size, width)
         )
         if metric.ndim == 1:
             factors = sparse.linalg.norm(fixed, order, axis=1).astype(float)
@@ -170,7 +218,7 @@ def _as_matrix(form: Form) -> tuple[sparse.csr_array, list[Shared]]:
 
 
 def _shortened(slope: sparse.csr_array, metric: Array | None, order: float) -> sparse.csr_array:
-    """Apply a dense metric to one row's slope. A 2-norm needs no more entries than it has unknowns."""
+    """Apply a dense metric to a row's slope. A 2-norm needs no more entries than unknowns."""
     used = np.unique(slope.indices)
     if metric is None and (order != 2 or slope.shape[0] <= len(used)):
         return slope

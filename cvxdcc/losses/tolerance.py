@@ -102,7 +102,7 @@ def _noise_of_atom(atom: Nonlinear, probe: Batch, known: Mapping[Shared, Array])
 def own_noise(
     form: Form, scenarios: Scenarios, point: Mapping[Shared, Array], known: Mapping[Shared, Array]
 ) -> Array:
-    """Return the most that a solver's error explains in these very scenarios, whatever the others."""
+    """Return the most that a solver's error explains in these very scenarios."""
     with np.errstate(all="ignore"):
         errors = _errors(form, scenarios.probe(dict(point)), known)[0]
     return np.asarray(_OF_SPREAD / _SOLVER_NOISE * (errors[0] + errors[1]))

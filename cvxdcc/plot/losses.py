@@ -66,7 +66,8 @@ def loss_distribution(
         label=label,
     )
     if constraint.atom.risk.ball is not None:
-        label = f"worst case: fails {'at most ' * report.is_bound}{np.ravel(report.worst_case_risk)[row]:.1%}"
+        risk = np.ravel(report.worst_case_risk)[row]
+        label = f"worst case: fails {'at most ' * report.is_bound}{risk:.1%}"
         heights = np.histogram(worst_values, edges, weights=worst_weights)[0]
         ax.stairs(heights, edges, color=COLOURS[1], linewidth=1.5, label=label)
     ax.axvline(0, color=GREY, linewidth=0.8)

@@ -73,14 +73,14 @@ def _affine_pieces(event: Event, owner: object) -> tuple[Form, Array]:
     form, rows = opened(event.loss.form, most=most)
     if form.size > most:
         raise TooLargeError(
-            f"{owner} needs this {event.kind}(...) as the largest of some affine pieces, and its sum "
-            f"of maxima has over {most:,} of them. Give each term an atom of its own, which is more "
-            "cautious, or use a φ-ball such as dcc.KL."
+            f"{owner} needs this {event.kind}(...) as the largest of some affine pieces, and its "
+            f"sum of maxima has over {most:,} of them. Give each term an atom of its own, which is "
+            "more cautious, or use a φ-ball such as dcc.KL."
         )
     if not is_affine_in_data(form):
         raise InputError(
-            f"{owner} takes only losses that are affine in the random parameters, or maxima of such "
-            f"(max, maximum, abs, pos), and the one in this {event.kind}(...) is not. {_OTHERWISE}"
+            f"{owner} takes only losses that are affine in the random parameters, or maxima of "
+            f"such (max, maximum, abs, pos), and that of this {event.kind} is not. {_OTHERWISE}"
         )
     if not all(source.node.is_affine() for source in form.random_part().shared()):
         raise InputError(

@@ -16,8 +16,10 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
 from scipy.optimize import brentq
 
+from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
 from cvxdcc._display import html_card
 from cvxdcc.ambiguity.base import AmbiguitySet
@@ -25,7 +27,7 @@ from cvxdcc.data import tail
 from cvxdcc.engine.limit import Limit
 from cvxdcc.engine.point import Point
 from cvxdcc.errors import InputError
-from cvxdcc.losses.form import Shared
+from cvxdcc.losses.form import Form, Shared
 from cvxdcc.losses.level import Level
 from cvxdcc.losses.loss import Loss
 from cvxdcc.losses.moments import at_mean, covariance_root
@@ -99,6 +101,9 @@ class Moments(AmbiguitySet, Guard):
     def limits(self, event: Event) -> list[Protection]:
         found = []
         for group in self.groups(event):
+            if not (group.each or event.is_chance):
+                found.append(group.protection(self._of_larger(event, group)))
+                continue
             means, level, size = self._means(event, group), group.level(event), group.form.size
             level = level.map(partial(check_level, owner=self, is_chance=event.is_chance))
             shares = np.full(size, 1.0 if group.each else 1 / size)
@@ -112,6 +117,26 @@ class Moments(AmbiguitySet, Guard):
             found.append(group.protection(limit))
         return found
 
+    def _of_larger(self, event: Event, group: Group) -> Limit:
+        """Return Scarf's bound: E[max(a, b)] ≤ (E[a + b] + √E[(a − b)²]) / 2, which is reached."""
+        means, difference = self._means(event, group), self._difference(event, group)
+        root = event.level.map(self._root_of_factor)
+        spread = times(root, difference.norms.form).as_expression()
+        gap = self._means(event, difference).form.as_expression()
+        bound = Form.of_source(Shared(cp.norm(cp.hstack([cp.abs(gap), spread]))))
+        form = Form.total([means.form.summed(np.zeros(2, dtype=int), 1), bound]).scaled(0.5)
+        return Limit(replace(means, form=form), Level(0.0), each=True)
+
+    def _root_of_factor(self, level: Array) -> float:
+        return math.sqrt(self.radius_value())
+
+    def _difference(self, event: Event, group: Group) -> Group:
+        notes = _cvxpy.notes(group.form)
+        if "difference" not in notes:
+            notes["difference"] = group.form.mapped(sparse.csr_array([[1.0, -1.0]]))
+        loss = replace(event.loss, form=notes["difference"])
+        return self.groups(replace(event, loss=loss))[0]
+
     def measure(self, event: Event) -> Array:
         values = np.empty(event.size)
         for group in self.groups(event):
@@ -119,22 +144,27 @@ class Moments(AmbiguitySet, Guard):
                 self._moments(event, group),
                 event.level.read()[group.entries],
             )
-            ends = [means + self.deviations(levels / n) * spreads for n in (1, len(means))]
-            low, high = (end.max() for end in ends)
-
-            def excess(amount: float) -> float:
-                return float(self.risks(means - amount, spreads).sum() - levels[0])  # noqa: B023
-
-            is_between = not group.each and excess(low) > 0 > excess(high)
-            joint = (
-                brentq(excess, low, high, xtol=1e-13 * (high - low))
-                if is_between
-                else low
-                if not group.each and excess(low) <= 0
-                else high
-            )
-            values[group.entries] = ends[0] if group.each else joint
+            if group.each:
+                values[group.entries] = means + self.deviations(levels) * spreads
+            elif event.is_chance:
+                values[group.entries] = self._shared_quantile(means, spreads, levels[0])
+            else:
+                gap, spread = self._moments(event, self._difference(event, group))
+                size = np.hypot(gap, math.sqrt(self.radius_value()) * spread)
+                values[group.entries] = (means.sum() + size) / 2
         return values
+
+    def _shared_quantile(self, means: Array, spreads: Array, alpha: float) -> float:
+        """Return the least amount to take off all rows, so that their risks sum to α."""
+
+        def excess(amount: float) -> float:
+            return float(self.risks(means - amount, spreads).sum() - alpha)
+
+        levels = np.array([alpha, alpha / len(means)])
+        low, high = (means + self.deviations(levels)[:, None] * spreads).max(axis=1)
+        if excess(low) <= 0 or excess(high) >= 0:
+            return float(low if excess(low) <= 0 else high)
+        return float(brentq(excess, low, high, xtol=1e-13 * (high - low)))
 
     def judge(self, event: Event, nominal: Array, allowed: Array) -> Verdict:
         risks, lenient, parts = np.zeros(event.size), np.zeros(event.size), self.groups(event)
@@ -149,7 +179,7 @@ class Moments(AmbiguitySet, Guard):
         return Verdict(np.minimum(risks, 1.0), holds, not all(group.each for group in parts))
 
     def worst_case(self, event: Event, allowed: Array) -> tuple[Array, Array]:
-        """Return the two points of the riskiest row: one that just fails, and one that balances it."""
+        """Return the riskiest row's two points: one that just fails, and one that balances it."""
         (group,) = self.groups(event)
         means, spreads = self._moments(event, group)
         risks = self.risks(means - allowed[group.rows], spreads)
@@ -157,11 +187,8 @@ class Moments(AmbiguitySet, Guard):
         risk, mean, spread = risks[row], means[row], spreads[row]
         if not 0 < risk < 1:
             return np.array([mean if risk == 0 else max(mean, 2 * allowed.max())]), np.ones(1)
-        shift = (
-            min(math.sqrt(self._mean_radius) * spread, -mean * risk)
-            if self._mean_radius > risk * self.radius_value()
-            else math.sqrt(self._mean_radius) * spread
-        )
+        shift = math.sqrt(self._mean_radius) * spread  # of the mean, which may not be needed whole
+        shift = -mean * risk if self._mean_radius > risk * self.radius_value() else shift
         return np.array([(mean + shift) / (1 - risk), 2 * allowed.max()]), np.array(
             [1 - risk, risk]
         )
@@ -184,10 +211,13 @@ class Moments(AmbiguitySet, Guard):
 
     def groups(self, event: Event) -> list[Group]:
         found = groups(event, self, "moments", lambda: covariance_root(event.parameters), 2)
-        if event.kind != "prob" and not all(group.each for group in found):
+        maxima = [group.form for group in found if not group.each]
+        takes_two = event.kind == "worst_case_expectation" and not self._mean_radius
+        if event.kind != "prob" and not all(takes_two and _is_affine_pair(x) for x in maxima):
+            but = " but one cp.maximum(a, b) of affine terms" * takes_two
             raise InputError(
                 f"Under {self}, {event.kind} takes a loss that is affine in the random parameters, "
-                "and no maximum of several. Use dcc.Wasserstein or a φ-ball such as dcc.KL."
+                f"and no maximum of several{but}. Use dcc.Wasserstein or a φ-ball such as dcc.KL."
             )
         return found
 
@@ -209,6 +239,12 @@ class Moments(AmbiguitySet, Guard):
         mean = f"(m − μ)ᵀΣ⁻¹(m − μ) ≤ {self._mean_radius:.6g}" if self._mean_radius else "m = μ"
         second = f"E[(ξ − μ)(ξ − μ)ᵀ] ⪯ {self._radius_text()}·Σ"
         return html_card(repr(self), [("mean", mean), ("second moment", second)])
+
+
+def _is_affine_pair(form: Form) -> bool:
+    if form.size != 2:
+        return False
+    return all(s.node.is_affine() for s in form.mapped(sparse.csr_array([[1.0, -1.0]])).shared())
 
 
 @dataclass(frozen=True, eq=False)
@@ -242,7 +278,7 @@ class SharedLimit(Limit):
         return self.as_cvar().shortfall(point)
 
     def retuned(self, point: Point, prices: Array | None, step: float) -> Limit | None:
-        """Move α from the rows that leave theirs unused, and toward those that it would save most."""
+        """Move α from the rows that leave theirs unused, to those where it would save most."""
         alphas, kappa = self.alphas, self.moments.deviations
         risks = np.minimum(self._risks(point), alphas)
         binds = risks > 0.999 * alphas

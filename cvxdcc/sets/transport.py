@@ -55,7 +55,7 @@ def moved(distances: Array, weights: Array, radius: float) -> Array:
 def least_shifts(
     table: Array, weights: Array, levels: Array, radius: Array | float
 ) -> tuple[Array, Array, Array]:
-    """Return how far each column must fall to be safe, its worst scenarios, and how many then fail."""
+    """Return how far each column must fall to be safe, its worst scenarios, and how many fail."""
     tails = tail.Tails(table, weights, levels)
     values = np.take_along_axis(table.T, tails.scenarios, 1)
     masses = np.where(tails.shares > 1e-9, tails.shares, 0.0) * levels[:, None]

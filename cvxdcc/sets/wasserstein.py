@@ -15,6 +15,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from scipy.optimize import brentq
 
 from cvxdcc._arguments import Array
@@ -26,10 +27,12 @@ from cvxdcc.data.labels import ordered, positions
 from cvxdcc.data.observations import Observations
 from cvxdcc.engine.limit import Limit
 from cvxdcc.errors import InputError
+from cvxdcc.losses.form import Form
 from cvxdcc.losses.level import Level
 from cvxdcc.losses.loss import Loss
 from cvxdcc.losses.moments import deviations
 from cvxdcc.losses.random_parameter import RandomParameter
+from cvxdcc.losses.slopes import steepest
 from cvxdcc.sets import transport
 from cvxdcc.sets.affine_event import Group, check_level, groups, times
 from cvxdcc.sets.divergence import Reweighting
@@ -97,6 +100,8 @@ class Wasserstein(AmbiguitySet, Guard):
 
     def limits(self, event: Event) -> list[Protection]:
         found: list[Protection] = []
+        if (raised := self._raised_mean(event)) is not None:
+            return _NOMINAL.limits(raised)
         for group in self.groups(event):
             loss, level = group.loss(event), group.level(event)
             if self._order > 1:
@@ -106,6 +111,19 @@ class Wasserstein(AmbiguitySet, Guard):
                 limits = self._of_order_one(event, group)
             found += map(group.protection, limits)
         return found
+
+    def _raised_mean(self, event: Event) -> Event | None:
+        """Return a mean with θ times its Lipschitz constant added, if that needs no pieces.
+
+        A sum over many items has too many to list.
+        """
+        is_mean = self._order == 1 and event.kind == "worst_case_expectation"
+        slopes = steepest(event.loss) if is_mean else None
+        if slopes is None:
+            return None
+        norms = sparse.linalg.norm(slopes * self._metric(event), _DUALS[self._norm], axis=1)
+        margin = times(event.level.map(self._radius_for), Form.constant(norms))
+        return replace(event, loss=event.loss.plus(margin))
 
     def _of_order_one(self, event: Event, group: Group) -> list[Limit]:
         loss, level, norms = group.loss(event), group.level(event), group.norms
@@ -130,6 +148,8 @@ class Wasserstein(AmbiguitySet, Guard):
         return self.radius_value() / check_level(alpha, self, is_chance=False)
 
     def measure(self, event: Event) -> Array:
+        if (raised := self._raised_mean(event)) is not None:
+            return _NOMINAL.measure(raised)
         values, radius = np.empty(event.size), self.radius_value()
         for group in self.groups(event):
             loss, levels = group.loss(event), event.level.read()[group.entries]
@@ -184,7 +204,7 @@ class Wasserstein(AmbiguitySet, Guard):
         return np.append(values, failing), np.append(weights * (1 - shares), weights * shares)
 
     def radii(self, event: Event, alphas: Array) -> list[float]:
-        """Start at a margin of four standard deviations, in the direction in which those are most."""
+        """Start where every component gets a margin of four standard deviations."""
         metric = self._metric(event)
         spreads = np.concatenate([deviations(parameter) for parameter in event.parameters])
         spreads = np.divide(spreads, metric, out=np.zeros(len(metric)), where=metric > 0)
@@ -200,7 +220,7 @@ class Wasserstein(AmbiguitySet, Guard):
         if method == "mip" and self._order == 1 and not are_alike:
             raise InputError(
                 f"Under {self}, a joint event whose rows have different random coefficients of the "
-                "variables is no mixed-integer program. Use method='refine', each=True or order=inf."
+                "variables has no exact program. Use method='refine', each=True or order=inf."
             )
 
     def groups(self, event: Event) -> list[Group]:
@@ -230,8 +250,8 @@ class Wasserstein(AmbiguitySet, Guard):
             return np.broadcast_to(np.squeeze(scale) if not shape else scale, shape).ravel()
         except ValueError:
             raise InputError(
-                f"scale= has shape {np.shape(scale)}, and an observation of {name} has {shape}. Give "
-                "one number for each component, or 'std'."
+                f"scale= has shape {np.shape(scale)}, and an observation of {name} has {shape}. "
+                "Give one number for each component, or 'std'."
             ) from None
 
     def _scale_key(self) -> Any:

@@ -209,8 +209,8 @@ class Reading:
         self.losses[goal.id], ((limit, _), *more) = event.loss, goal.atom.guard.limits(event)
         if more or not (limit.is_ordinary and limit.chance):
             raise InputError(
-                f"A probability cannot be optimised under {goal.atom.risk.ball}. Constrain it with a "
-                "cp.Parameter as its level, and dcc.sweep that; or use a φ-ball, or order=inf."
+                f"A probability cannot be optimised under {goal.atom.risk.ball}. Constrain it with "
+                "a cp.Parameter as its level, and dcc.sweep that; or use a φ-ball, or order=inf."
             )
         self._more_sources += limit.sources()
         return replace(limit, level=Level(1.0))  # the search sets the level

@@ -175,7 +175,7 @@ class TiltCuts:
 
 
 def _moments(loss: Loss, unknowns: Unknowns, tilt: _Tilt, rows: Array) -> tuple[Array, Array]:
-    """Return the coefficients' tilted mean, and their scatter under the rates, with the loss last."""
+    """Return the coefficients' tilted mean, and their scatter, with the loss as a last one."""
     size = unknowns.size + 1
 
     def table_of(block: slice) -> Array:

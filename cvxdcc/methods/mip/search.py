@@ -38,7 +38,7 @@ def formulate(
     """Return the rows and columns that stand for the model's limits."""
     if _has_means(model):
         raise InputError(
-            "With a worst-case mean over a φ-ball, method='mip' is a sequence of problems, not one. "
+            "With a worst-case mean over a φ-ball, method='mip' is a sequence of problems. "
             "Use dcc.solve(problem, method='mip')."
         )
     exact = _exact_program(model, solvers, big_m)
@@ -168,7 +168,7 @@ def _branch(exact: ExactProgram, best: Outcome) -> Outcome:
 
 
 def _cut_means(session: Session, *points: Point | None) -> bool:
-    """Bound the worst-case means closer at some points, for the next draft. Tell if that is news."""
+    """Bound the worst-case means closer at some points, for the next draft. Tell if any was."""
     relaxed = [cuts for limit in session.limits for cuts in mean_cuts(limit, session)]
     return sum(cuts.grow(point) for cuts in relaxed for point in points if point is not None) > 0
 

@@ -68,7 +68,7 @@ class Walk:
         self.settle()
 
     def settle(self) -> None:
-        """Let each block of rows and each gradual limit take its worst scenarios anew, while that pays."""
+        """Let blocks of rows and gradual limits take their worst scenarios anew, while it pays."""
         anew = any(x.chance and (x.each or x.is_gradual) for x in self._limits)
         for _ in range(_SETTLING_STEPS if anew else 0):
             best = self.best
