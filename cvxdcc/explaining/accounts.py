@@ -33,19 +33,19 @@ class Account:
     is_exact: bool = False
 
 
-def _in_scenarios(r: Requirement, relation: str, which: str = "") -> list[Line]:
+def in_scenarios(r: Requirement, relation: str, which: str = "") -> list[Line]:
     """Return each loss, followed by `relation`, for all scenarios or for those in `which`."""
     entries = f"‹, in all {r.rows:,} entries›" * (r.rows > 1 and len(r.losses) == 1)
     remark = (which or f"i = 1, …, {r.count:,}") + entries
     return [Line(f"{loss} {relation}", remark) for loss in r.losses]
 
 
-def _apart(events: int) -> str:
+def apart(events: int) -> str:
     return f"‹for each of {events:,} entries›" * (events > 1)
 
 
 def scenario(r: Requirement) -> Piece:
-    return Piece(_in_scenarios(r, "≤ 0"), r.count * r.rows)
+    return Piece(in_scenarios(r, "≤ 0"), r.count * r.rows)
 
 
 def cvar(r: Requirement, shared_by: int = 1) -> Piece:
@@ -53,7 +53,7 @@ def cvar(r: Requirement, shared_by: int = 1) -> Piece:
         return scenario(r)
     t, u, events = r.symbol("t"), r.symbol("u") + "ᵢ", r.events * shared_by
     tail = f"{t} + {mean_of(r.atom.loss, u, r.symbols, over=r.level(shared_by))} ≤ 0"
-    lines = [Line(tail, _apart(events)), *_in_scenarios(r, f"≤ {t} + {u}"), Line(f"{u} ≥ 0")]
+    lines = [Line(tail, apart(events)), *in_scenarios(r, f"≤ {t} + {u}"), Line(f"{u} ≥ 0")]
     return Piece(lines, events + r.count * (r.rows + events), events * (1 + r.count))
 
 
@@ -66,8 +66,8 @@ def bernstein(r: Requirement) -> Piece:
         return scenario(r)
     s, u = r.symbol("s"), r.symbol("u") + "ᵢ"
     mean = mean_of(r.atom.loss, f"exp({u}/{s})", r.symbols)
-    bound = Line(f"{s}·log({mean}) − {s}·log({r.level()}) ≤ 0", _apart(r.events))
-    lines = [bound, *_in_scenarios(r, f"≤ {u}"), Line(f"{s} ≥ 0")]
+    bound = Line(f"{s}·log({mean}) − {s}·log({r.level()}) ≤ 0", apart(r.events))
+    lines = [bound, *in_scenarios(r, f"≤ {u}"), Line(f"{s} ≥ 0")]
     return Piece(
         lines, 2 * r.events + r.count * r.rows, r.events * (1 + r.count), cones="exponential-cone"
     )
@@ -100,8 +100,8 @@ def _quantile(r: Requirement) -> Piece | None:
     rank = "the worst one that may not fail"
     if counts is not None and np.ptp(counts) == 0:
         rank = f"number {min(counts[0] + 1, r.count):,}, counted from the worst"
-    apart = "‹entry by entry›" * (r.rows > len(r.losses))
-    lines = [Line(f"{loss.replace('ᵢ', 'ₖ')} ≤ 0", apart) for loss in r.losses]
+    each = "‹entry by entry›" * (r.rows > len(r.losses))
+    lines = [Line(f"{loss.replace('ᵢ', 'ₖ')} ≤ 0", each) for loss in r.losses]
     remark = (
         "Where the data are only added to a row that stands alone, its worst scenarios are the "
         f"same for every decision, and nothing is left to choose. Scenario $k$ is {rank}."
@@ -112,13 +112,13 @@ def _quantile(r: Requirement) -> Piece | None:
 def _budget(r: Requirement, count: str, weight: str) -> list[Line]:
     counts = r.may_fail()
     if r.is_goal or counts is None or np.ptp(counts):
-        return [Line(f"{weight} ≤ {r.level()}", _apart(r.events))]
-    return [Line(f"{count} ≤ {counts[0]:,}", _apart(r.events))]
+        return [Line(f"{weight} ≤ {r.level()}", apart(r.events))]
+    return [Line(f"{count} ≤ {counts[0]:,}", apart(r.events))]
 
 
 def refine(r: Requirement) -> Piece:
     given_up = r.symbol("G")
-    lines = _in_scenarios(r, "≤ 0", f"i ∉ {given_up}")
+    lines = in_scenarios(r, "≤ 0", f"i ∉ {given_up}")
     lines += _budget(r, f"|{given_up}|", f"P₀({given_up})")
     counts = r.may_fail()
     spared = 0 if r.is_goal or counts is None else int(counts.sum()) * (r.rows // r.events)
@@ -132,7 +132,7 @@ def exact(r: Requirement) -> Piece:
     z, binaries = r.symbol("z") + "ᵢ", r.count * r.events
     if (piece := _quantile(r)) is not None:
         return piece
-    lines = _in_scenarios(r, f"≤ {r.symbol('M')}ᵢ·{z}")
+    lines = in_scenarios(r, f"≤ {r.symbol('M')}ᵢ·{z}")
     lines += [*_budget(r, f"Σᵢ {z}", mean_of(r.atom.loss, z, r.symbols)), Line(f"{z} ∈ {{0, 1}}")]
     remarks = [_how_switched(r)] if r.losses else []
     return Piece(lines, r.count * r.rows + r.events, binaries, binaries, remarks)

@@ -28,6 +28,14 @@ class Explanation:
     title: str
     sections: Sequence[tuple[str, Sequence[Block]]]
 
+    def with_symbol(self, old: str, new: str) -> "Explanation":
+        def changed(block: Block) -> Block:
+            if isinstance(block, str):
+                return block.replace(old, new)
+            return [Line(*(part.replace(old, new) for part in line)) for line in block]
+
+        return Explanation(self.title, [(h, list(map(changed, b))) for h, b in self.sections])
+
     def __repr__(self) -> str:
         parts = [self.title]
         for number, (heading, blocks) in enumerate(self.sections, start=1):

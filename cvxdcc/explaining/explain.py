@@ -48,11 +48,14 @@ def explain(problem: cp.Problem, method: str = "cvar") -> Explanation:
     check_method(problem, method)
     with Watch("explain"):
         outline, account = Outline(problem), ACCOUNTS[method]
+        own = [r for r in outline.requirements if not r.is_mean]
+        has_alpha_prime = any(r.atom.guard.has_alpha_prime for r in own)
         sections = {
             "What you ask for": statement(outline),
-            "From α to α′": levels(outline),
-            "The program": program(outline, account),
+            "From α to α′" if has_alpha_prime else "The ambiguity": levels(outline),
+            "The program": program(outline, method),
             "What it guarantees": guarantee(outline, account),
         }
     title = f'How "{method}" solves this problem'
-    return Explanation(title, [section for section in sections.items() if section[1]])
+    explanation = Explanation(title, [section for section in sections.items() if section[1]])
+    return explanation if has_alpha_prime else explanation.with_symbol("α′", "α")

@@ -1,6 +1,5 @@
 """The second part of an explanation: from the data and the ambiguity to α′."""
 
-from typing import Any
 
 import numpy as np
 
@@ -9,7 +8,8 @@ from cvxdcc.ambiguity.ball import Ball
 from cvxdcc.atoms.measures import RiskAtom
 from cvxdcc.data.density import Density
 from cvxdcc.explaining.document import Block, Line
-from cvxdcc.explaining.notation import counted, figure, named
+from cvxdcc.explaining.families import description
+from cvxdcc.explaining.notation import between, counted, figure, named
 from cvxdcc.explaining.outline import Outline
 from cvxdcc.explaining.printer import Symbols
 from cvxdcc.explaining.requirements import Requirement
@@ -27,13 +27,13 @@ def levels(outline: Outline) -> list[Block]:
         steps = [[nominal(r.atom, r.symbols), *_ball(r)], _perturbation(r)]
         if steps[0] in told:
             blocks.append("The data and the ambiguity are as above.")
-        if steps[1] in told:
-            blocks.append(f"Again $α′$ is {_between(r.levels)}.")
+        if steps[1] and steps[1] in told:
+            blocks.append(f"Again $α′$ is {between(r.levels)}.")
         blocks += [block for step in steps if step not in told for block in step]
         blocks += _consequence(r)
         told += steps
     if outline.hidden:
-        rest = _between(np.concatenate([r.levels for r in outline.hidden]))
+        rest = between(np.concatenate([r.levels for r in outline.hidden]))
         blocks.append(f"For the {len(outline.hidden):,} more, $α′$ is {rest}.")
     return blocks
 
@@ -46,7 +46,7 @@ def nominal(atom: RiskAtom, symbols: Symbols) -> str:
         sources.setdefault(_source(parameter), []).append(f"${named(parameter)}$")
     told = ", and ".join(f"{source} of {' and '.join(names)}" for source, names in sources.items())
     is_product = len(parameters) > 1 and any(parameter.is_exact for parameter in parameters)
-    weighed = f"with weights ${symbols('w')}ᵢ$ {_between(weights)}"
+    weighed = f"with weights ${symbols('w')}ᵢ$ {between(weights)}"
     return (
         f"The nominal distribution $P₀$ has {counted(len(weights), 'scenario')}, "
         f"{weighed if np.ptp(weights) else 'equally likely'}: "
@@ -64,7 +64,7 @@ def _source(parameter: RandomParameter) -> str:
 def _ball(r: Requirement) -> list[Block]:
     ball = r.atom.risk.ball
     if not isinstance(ball, Ball):
-        return []
+        return [] if ball is None else description(r)
     phi = f"φ(t) = {ball.formula}" if "t" in ball.formula else f"‹with {ball.formula} ›φ"
     return [
         f"You guard against every distribution in the ball ${named(ball)}$ around it:",
@@ -75,17 +75,24 @@ def _ball(r: Requirement) -> list[Block]:
 def _perturbation(r: Requirement) -> list[Block]:
     ball, alphas = r.atom.risk.ball, np.ravel(r.atom.risk.alpha())
     radius = 0.0 if ball is None else ball.radius_value()
+    if r.is_mean:
+        return []
+    if not (r.atom.guard.has_alpha_prime or r.is_goal):
+        return [f"Nothing is taken off the level $α$, which is {between(alphas)}."]
     if r.is_goal:
         same = " The worst-case risk rises with it, so the ball changes the value, not the plan."
-        return ["Here $α′$ is an unknown: the nominal risk." + same * bool(radius)]
+        return [
+            "Here $α′$ is an unknown: the nominal risk."
+            + same * (bool(radius) and r.atom.guard.has_alpha_prime)
+        ]
     if not radius:
-        return [f"There is no ambiguity, so $α′ = α$, which is {_between(alphas)}."]
+        return [f"There is no ambiguity, so $α′ = α$, which is {between(alphas)}."]
     if r.levels.max() == 0:
-        return [f"It can raise any nominal risk to $α$, which is {_between(alphas)}. So $α′ = 0$."]
+        return [f"It can raise any nominal risk to $α$, which is {between(alphas)}. So $α′ = 0$."]
     is_one = bool(np.ptp(alphas) == 0)
     alpha, rest = (figure(alphas[0]), figure(1 - alphas[0])) if is_one else ("α", "(1 − α)")
     cost = f"α′·φ(⟦{alpha}⁄α′⟧) + (1 − α′)·φ(⟦{rest}⁄(1 − α′)⟧) = {figure(radius)}"
-    ranges = f"Here $α$ is {_between(alphas)}, and so $α′$ is {_between(r.levels)}."
+    ranges = f"Here $α$ is {between(alphas)}, and so $α′$ is {between(r.levels)}."
     return [
         "The worst of them scales up all failing scenarios by one factor, and scales down the rest "
         "by another. $α′$ is the nominal risk that the radius just suffices to lift to "
@@ -97,7 +104,9 @@ def _perturbation(r: Requirement) -> list[Block]:
 
 def _consequence(r: Requirement) -> list[Block]:
     counts = r.may_fail()
-    if r.is_goal:
+    if r.is_mean:
+        return ["The worst-case mean is the largest over all those distributions."]
+    if r.is_goal or not r.atom.guard.has_alpha_prime:
         return []
     if not r.atom.quantile:
         return ["The CVaR is the mean of the worst $α′$ of the scenarios."]
@@ -115,8 +124,3 @@ def _consequence(r: Requirement) -> list[Block]:
         return [f"{allowed}. Even that may not be enough, since the ball reaches beyond them."]
     ordinary = Line(f"P₀({r.event}) ≥ 1 − {r.level()}")
     return ["The ambiguous constraint is then exactly an ordinary one:", [ordinary], f"{allowed}."]
-
-
-def _between(values: Any) -> str:
-    low, high = number(np.min(values)), number(np.max(values))
-    return f"${low}$" if low == high else f"from ${low}$ to ${high}$"

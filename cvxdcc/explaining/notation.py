@@ -6,8 +6,11 @@ that nothing in it is ever read as notation.
 
 import re
 import unicodedata
+from typing import Any
 
-from cvxdcc._display import one_line
+import numpy as np
+
+from cvxdcc._display import number, one_line
 
 _OPEN, _CLOSE = "\ue000", "\ue001"
 _LOW = dict(zip("₀₁₂₃₄₅₆₇₈₉₊₋ᵢⱼₖ", "0123456789+-ijk", strict=True))
@@ -51,6 +54,11 @@ def lowered(number: int) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def between(values: Any) -> str:
+    low, high = number(np.min(values)), number(np.max(values))
+    return f"${low}$" if low == high else f"from ${low}$ to ${high}$"
 
 
 def as_text(formula: str) -> str:

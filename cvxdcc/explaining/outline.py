@@ -64,6 +64,8 @@ class Outline:
         inner = self.as_written()(atom.tree)
         if not isinstance(atom, TailAtom):
             return f"E₀[{inner}]"
+        if atom.event.kind == "worst_case_expectation":
+            return f"‹worst ›E[{inner}]"
         return f"{'VaR' if atom.quantile else 'CVaR'}({inner}, {level(atom.risk.alpha())})"
 
     def _atom_as_solved(self, atom: RiskAtom) -> str:

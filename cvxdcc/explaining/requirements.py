@@ -41,6 +41,10 @@ class Requirement:
         return self.atom.size
 
     @property
+    def is_mean(self) -> bool:
+        return self.atom.event.kind == "worst_case_expectation"
+
+    @property
     def levels(self) -> Any:
         return np.ravel(self.atom.risk.alpha_prime())
 

@@ -3,19 +3,22 @@
 from cvxdcc import _cvxpy
 from cvxdcc.atoms.measures import TailAtom
 from cvxdcc.atoms.rebuild import parts
-from cvxdcc.explaining.accounts import Account, Piece, cvar
+from cvxdcc.explaining import families
+from cvxdcc.explaining.accounts import ACCOUNTS, Account, Piece
 from cvxdcc.explaining.document import Block, Line
 from cvxdcc.explaining.levels import nominal
 from cvxdcc.explaining.notation import counted
 from cvxdcc.explaining.outline import Outline, as_program
+from cvxdcc.explaining.requirements import Requirement
+from cvxdcc.sets.moments import Moments
 from cvxdcc.solving.reading import sense
 
 _SHALLOW = 100  # levels of a tree, which CVXPY can still recurse through
 _LARGE = 1000  # constraints
 
 
-def program(outline: Outline, account: Account) -> list[Block]:
-    pieces = [(account.piece if r.atom.quantile else cvar)(r) for r in outline.requirements]
+def program(outline: Outline, method: str) -> list[Block]:
+    account, pieces = ACCOUNTS[method], [families.piece(r, method) for r in outline.requirements]
     shown = pieces[: len(outline.shown)]
     lines = [line for piece in shown for line in piece.lines]
     lines += [Line(f"‹and the like for {len(outline.hidden):,} more›")] * bool(outline.hidden)
@@ -36,19 +39,23 @@ def program(outline: Outline, account: Account) -> list[Block]:
 def _idea(outline: Outline, account: Account) -> str:
     requirements = outline.requirements
     sentences = ["There is no probability or VaR here, so every method solves the same program."]
-    if any(r.atom.quantile for r in requirements):
-        sentences = ["An inequality's loss is the amount by which it fails.", account.idea]
+    chances = [r for r in requirements if r.atom.quantile]
+    if chances:
+        sentences = ["An inequality's loss is the amount by which it fails."]
+        sentences += [account.idea] * (not all(map(_has_moments, chances)))
     if any(r.constraint is None for r in requirements):
         bound = outline.symbols("r")
-        sentences.append(
-            f"A VaR or CVaR becomes a variable ${bound}$, which is taken off its loss."
-        )
+        sentences.append(f"Each measure of risk becomes a variable ${bound}$, taken off its loss.")
     means = [atom for atom in outline.atoms if not isinstance(atom, TailAtom)]
     if means:
         sentences.append("An expectation is a mean over the scenarios, whatever the ambiguity.")
     if means and not requirements:
         sentences.append(nominal(means[0], outline.symbols))
     return " ".join(sentences)
+
+
+def _has_moments(r: Requirement) -> bool:
+    return isinstance(r.atom.risk.ball, Moments)
 
 
 def _size(outline: Outline, account: Account, pieces: list[Piece]) -> str:
@@ -95,10 +102,17 @@ def guarantee(outline: Outline, account: Account) -> list[Block]:
             + ("Unless time runs out, it is proven the best." if account.is_exact else best)
         )
     if not chances:
-        return blocks or ["The decision is the optimum on the scenarios."]
+        return blocks or ["The decision is the optimum of the problem as you stated it."]
     balls = [r.atom.risk.ball for r in chances]
     if not account.is_safe:
         return [*blocks, account.guarantee]
+    if not any(r.atom.guard.has_alpha_prime for r in chances):
+        safe = (
+            "The decision's risk is at most $α$ under every distribution in the set, outcomes that "
+            "were never seen included. That is checked after the solve."
+        )
+        alone = "It is the optimum if each row stands alone; on a joint event it is only safe."
+        return [*blocks, safe, alone if all(map(_has_moments, chances)) else account.guarantee]
     if all(r.atom.pairing.is_exact for r in chances) and not any(balls):
         beyond = "The scenarios are the whole law, so there is no sampling error."
     elif all(balls) and not any(r.is_beyond_reach for r in chances):
