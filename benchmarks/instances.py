@@ -33,11 +33,11 @@ class Instance:
     limits: Array
     alpha: float
 
-    def problem(self) -> cp.Problem:
+    def problem(self, ambiguity: dcc.Wasserstein | None = None) -> cp.Problem:
         if self.weights is None:
-            event = dcc.RandomParameter(self.limits) <= self.y
+            event = dcc.RandomParameter(self.limits, ambiguity=ambiguity) <= self.y
         else:
-            event = dcc.RandomParameter(self.weights) @ self.y <= self.limits
+            event = dcc.RandomParameter(self.weights, ambiguity=ambiguity) @ self.y <= self.limits
         return cp.Problem(self.objective, [*self.constraints, dcc.prob(event) >= 1 - self.alpha])
 
     def losses(self, y: cp.Expression) -> list[cp.Expression]:
