@@ -10,6 +10,7 @@ from scipy.special import exprel, wrightomega
 
 from cvxdcc._arguments import Array
 from cvxdcc.ambiguity.ball import Ball
+from cvxdcc.ambiguity.tilt import tilted
 from cvxdcc.errors import InputError
 
 
@@ -32,6 +33,10 @@ class KL(Ball):
 
     def _terms(self, p: Array, q: Array, excess: Array) -> Array:
         return _power_terms(p, q, excess, 1.0)
+
+    def _reweighted(self, values: Array, weights: Array, radius: float) -> tuple[Array, Array]:
+        shares, theta = tilted(values[:, None], weights, np.exp([-radius]))
+        return shares[:, 0], shares[:, 0] * (theta[0] if theta[0] < np.inf else 0.0)
 
 
 class ChiSquared(Ball):

@@ -13,6 +13,7 @@ from cvxdcc._arguments import Array
 
 Response: TypeAlias = Callable[[Array], tuple[Array, Array]]  # t(s) and t′(s)
 
+_NEWTON_STEPS = 25
 _SPAN = 60.0  # of log λ, either side of the values' range
 
 
@@ -26,6 +27,9 @@ def reweighted(
     """Return the worst weights, and the rate at which each rises with its own value."""
     span = np.ptp(values)
     below, most = (values - values.max()) / span, 2 / weights
+    quick = _by_newton(below, weights, radius, response, distance)
+    if quick is not None:
+        return quick[0], quick[1] / span
 
     def at(log_price: float) -> Array:
         """Return the weights and rates for one λ, as two rows."""
@@ -53,6 +57,42 @@ def reweighted(
         high += 2
     shares, rates = _crossing(at, unused, low, high, 1e-11)
     return shares, rates
+
+
+def _by_newton(
+    values: Array,
+    weights: Array,
+    radius: float,
+    response: Response,
+    distance: Callable[[Array], float],
+) -> tuple[Array, Array] | None:
+    """Solve both equations at once, from their small-radius limit. None if that does not settle."""
+    values = values - weights @ values
+    rate = float(response(np.zeros(1))[1][0])
+    if not 0 < rate < np.inf:
+        return None
+    # The slopes are offset + tilt·values.
+    offset, tilt = 0.0, np.sqrt(2 * radius / (rate * (weights @ values**2)))
+    step, last = np.array([0.0, tilt]), np.inf
+    for _ in range(_NEWTON_STEPS):
+        with np.errstate(all="ignore"):
+            slopes = offset + tilt * values
+            shares, rates = (weights * part for part in response(slopes))
+            misses = np.array([shares.sum() - 1, distance(shares) - radius])
+            error = np.abs(misses / [np.sqrt(radius), radius]).max()
+        if error < 1e-10:
+            return shares / shares.sum(), tilt * rates
+        if not (error < last and tilt > 0):
+            step /= 2
+            offset, tilt = offset - step[0], tilt - step[1]
+            continue
+        bent = rates * slopes
+        matrix = np.array([[rates.sum(), rates @ values], [bent.sum(), bent @ values]])
+        if not abs(np.linalg.det(matrix)) > 0:
+            break
+        step, last = -np.linalg.solve(matrix, misses), error
+        offset, tilt = offset + step[0], tilt + step[1]
+    return None
 
 
 def _crossing(

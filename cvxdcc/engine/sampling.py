@@ -7,6 +7,7 @@ import numpy as np
 from cvxdcc._arguments import Array
 from cvxdcc.data.tables import scattered
 from cvxdcc.engine.limit import Limit
+from cvxdcc.engine.point import Point
 from cvxdcc.engine.session import Session
 from cvxdcc.engine.units import guess_units
 from cvxdcc.losses.loss import all_pairs
@@ -24,9 +25,13 @@ def typical_units(session: Session) -> Array:
     return guess_units(draft.program())[: session.program.width]
 
 
+def typical_point(session: Session) -> Point:
+    units = typical_units(session)
+    return session.point(units * (1 + np.cos(np.arange(len(units))) / 4), 1e-8 * units)
+
+
 def typical_spreads(session: Session, limits: Sequence[Limit]) -> list[Array]:
     """Return how much each row of each limit varies over the scenarios, at a typical point."""
-    units = typical_units(session)
-    point = session.point(units * (1 + np.cos(np.arange(len(units))) / 4), 1e-8 * units)
+    point = typical_point(session)
     spreads = [1e6 * point.evaluating(limit.loss).tolerance() for limit in limits]
     return [np.where(spread > 0, spread, 1.0) for spread in spreads]

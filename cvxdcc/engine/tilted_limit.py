@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxdcc._arguments import Array
 from cvxdcc.ambiguity.ball import Ball
-from cvxdcc.data.tilt import tilted
+from cvxdcc.ambiguity.tilt import tilted
 from cvxdcc.engine.limit import Limit
 from cvxdcc.engine.point import Point
 from cvxdcc.losses.level import Level

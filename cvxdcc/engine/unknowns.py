@@ -1,13 +1,17 @@
 """A separable loss as explicit coefficients on the columns that it uses."""
 
-from collections.abc import Container, Iterable
+from collections.abc import Callable, Container, Iterable
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from cvxdcc._arguments import Array
 from cvxdcc.engine.affine import Affine
 from cvxdcc.losses.form import Form, Shared
-from cvxdcc.losses.scenarios import Batch
+from cvxdcc.losses.scenarios import Batch, Feature
+
+_DENSE = 200  # features, up to which BLAS beats a sparse product
 
 
 class Unknowns:
@@ -45,3 +49,25 @@ class Unknowns:
             table += np.bincount(owner * width + self.places[source][entries], values, len(table))
         table[self.size :: width] = offset
         return table.reshape(len(rows), width)
+
+    def of_row(self, form: Form) -> Callable[[Batch], Array]:
+        """Return what gives the same for a form of one entry on a whole batch, by BLAS."""
+        matrices: dict[Feature | None, Any] = {None: np.zeros((1, self.size + 1))}
+        for term in form.terms:
+            places = term.c + self.size
+            if isinstance(term.source, Shared):
+                places = self.places[term.source][term.c]
+            shape = 1 if term.feature is None else term.feature.size, self.size + 1
+            matrix = sparse.csr_array((term.coefficient, (term.p, places)), shape)
+            matrix = matrix.toarray() if shape[0] <= _DENSE else matrix
+            matrices[term.feature] = (
+                matrices[term.feature] + matrix if term.feature in matrices else matrix
+            )
+
+        def table(batch: Batch) -> Array:
+            total = np.repeat(matrices[None], batch.count, axis=0)
+            for feature in filter(None, matrices):
+                total += batch[feature] @ matrices[feature]
+            return np.asarray(total)
+
+        return table

@@ -1,6 +1,5 @@
 """The second part of an explanation: from the data and the ambiguity to α′."""
 
-
 import numpy as np
 
 from cvxdcc._display import number

@@ -17,6 +17,7 @@ from cvxdcc.engine.limit import NO_SCENARIOS
 from cvxdcc.engine.point import Point
 from cvxdcc.engine.program import Draft, square_root
 from cvxdcc.engine.rounds.working_set import Formula
+from cvxdcc.engine.sampling import typical_point
 from cvxdcc.engine.session import Session
 from cvxdcc.engine.tilted_limit import TiltedLimit
 from cvxdcc.engine.unknowns import Unknowns
@@ -26,6 +27,7 @@ from cvxdcc.losses.tangents import tangents
 
 _FEW_ROWS, _PATIENCE = 4, 8  # among many rows, this many cuts settle most
 _SETTLED = 1e-3  # a change of weights, whose square is the error after a Newton step
+_IN_CACHE = 2**16  # numbers
 _MOST_IDLE = 20  # rounds that only move a cone
 
 
@@ -57,6 +59,7 @@ class TiltCuts:
 
     def __init__(self, limit: TiltedLimit, session: Session) -> None:
         self.limit, self._writer, self._levels = limit, session.rows, limit.levels
+        self._session = session
         self._cuts, self._owners, self._priced = Form(0, []), NO_SCENARIOS, slice(0)
         self._cones: dict[int, _Cone] = {}
         self._tilts: dict[int, _Tilt] = {}  # at the last point, where a cone may be wanted
@@ -75,6 +78,13 @@ class TiltCuts:
         self._owners = np.arange(loss.size) * self.limit.each
         if start is not None:
             self.grow(start)
+        elif loss.size == 1 and not self._idle:
+            # A cone is exact for normal data wherever it is made, so any point gives a good one.
+            point = typical_point(self._session)
+            values = point.evaluating(loss).values()
+            shares, rates = self.limit.tilt(values, self._owners)
+            tilt = _Tilt(shares[:, 0], rates[:, 0], values[:, 0], np.zeros(loss.count, dtype=int))
+            self._cones = {0: cone} if (cone := self._cone(tilt, point)) else {}
 
     def write(self, draft: Draft, formula: Formula) -> None:
         self._priced = draft.require_nonneg(-self._writer.of_certain(draft, self._cuts))
@@ -160,7 +170,7 @@ class TiltCuts:
         unknowns = Unknowns([loss.form], self._writer.columns)
         if not unknowns.size:
             return None
-        gradient, moments = _moments(loss, unknowns, tilt, rows)
+        (gradient, nominal), moments = _moments(loss, unknowns, tilt, rows)
         if not moments[-1, -1] > 0:
             return None
         # The tilt follows x, which takes out what moves with the loss itself.
@@ -170,27 +180,32 @@ class TiltCuts:
             return None
         hessian *= np.outer(is_curved, is_curved) * height
         step = unknowns.vector() - point.x[unknowns.columns]
-        bend = Affine.stacked([height, step.mapped(square_root(sparse.csr_array(hessian)))])
-        return _Cone(bend, height - value - gradient @ step, tilt.shares)
+        across = step.mapped(square_root(sparse.csr_array(hessian)))
+        bend = Affine.stacked([height + (gradient - nominal) @ step, across])
+        return _Cone(bend, height - value - nominal @ step, tilt.shares)
 
 
 def _moments(loss: Loss, unknowns: Unknowns, tilt: _Tilt, rows: Array) -> tuple[Array, Array]:
-    """Return the coefficients' tilted mean, and their scatter, with the loss as a last one."""
-    size = unknowns.size + 1
+    """Return the coefficients' tilted and nominal means, and their scatter, with the loss last."""
+    size, of_row = unknowns.size + 1, unknowns.of_row(loss.form) if loss.size == 1 else None
 
     def table_of(block: slice) -> Array:
         batch = loss.scenarios.batch(block)
-        table = unknowns.coefficients(loss.form, batch, np.arange(batch.count), rows[block])
+        if of_row is not None:
+            table = of_row(batch)
+        else:
+            table = unknowns.coefficients(loss.form, batch, np.arange(batch.count), rows[block])
         table[:, -1] = tilt.values[block]
         return table
 
     heaviest = int(tilt.shares.argmax())
     origin = table_of(slice(heaviest, heaviest + 1))[0]  # against cancellation
-    mean, first, second = np.zeros(size), np.zeros(size), np.zeros((size, size))
-    for block in blocks(loss.count, max(loss.width, size)):
-        table, rates = table_of(block) - origin, np.maximum(tilt.rates[block], 0.0)
-        mean += tilt.shares[block] @ table
+    means, first, second = np.zeros((2, size)), np.zeros(size), np.zeros((size, size))
+    for block in blocks(loss.count, max(loss.width, size), _IN_CACHE):
+        table, rates = table_of(block), np.maximum(tilt.rates[block], 0.0)
+        table -= origin
+        means += np.vstack([tilt.shares[block], loss.scenarios.weights[block]]) @ table
         first += rates @ table
         table *= np.sqrt(rates)[:, None]
         second += table.T @ table
-    return (origin + mean)[:-1], second - np.outer(first, first) / tilt.rates.sum()
+    return (origin + means)[:, :-1], second - np.outer(first, first) / tilt.rates.sum()
