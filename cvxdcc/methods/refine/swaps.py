@@ -45,9 +45,9 @@ def nudged(
     loss = point.evaluating(limit.switched()[0].loss)
     more, less = (int((len(given_up) + 3) ** (0.8 * rng.random())) for _ in range(2))
     more, less = [(more, 0), (0, less), (more, less), (more, more)][rng.integers(4)]
-    # Those that fail least come back first, and those that fail in one row tend to come together.
+    # The cheapest come back first. Scattered prices bring back those of one row together.
     values = loss.values(given_up)
-    pull = rng.exponential(size=loss.size) ** 2
+    pull = prices.rows * rng.lognormal(0, rng.choice([0.3, 2.0]), loss.size)
     order = np.argsort(np.maximum(values, 0) @ pull * rng.lognormal(0, 0.5, len(given_up)))
     chosen = np.append(
         given_up[order[less:]],
