@@ -106,14 +106,18 @@ def _with_whole_integers(
             x[free], noise[free], y = rest.x, rest.noise, rest.y
     found = Residuals(program, x, y, scaling.units)
     size = found.yardstick(found.least_stake)
-    zoomed = found.zoomed(size)
+    # A solver's gap is relative to its own objective, which lacks a constant that cancels the rest.
+    focus = max(abs(program.cost(x)), 1e-9 * size)
+    is_cancelled = abs(program.offset) > 1e3 * focus and size > 1e3 * focus
+    focus = focus if is_cancelled else size
+    zoomed = found.zoomed(focus)
     units = np.where(free, zoomed.units, np.maximum(scaling.units, np.abs(x)))
-    near = Scaling(units, np.where(free & (np.abs(x) > 1e3 * units), x, 0.0), size / 100 or None)
+    near = Scaling(units, np.where(free & (np.abs(x) > 1e3 * units), x, 0.0), focus / 100 or None)
     is_sound = rest.status == cp.OPTIMAL and found.violation <= FEASIBLE
     status = cp.OPTIMAL if is_sound else cp.OPTIMAL_INACCURATE
     answer = Answer(status, program.cost(x), x, y, size=size, scaling=near, noise=noise)
     step = max(found.largest_stake(np.where(free, scaled.factors, 0.0)), 10 * scaled.cost_unit)
-    is_coarse = bool(size) and step > 1e3 * size
+    is_coarse = bool(size) and step > 1e3 * focus
     is_off = not is_sound and np.abs(np.log10(units / scaling.units)).max() > 3
     return answer, near if is_coarse or is_off else None
 
