@@ -36,7 +36,8 @@ def feasible_regions(
     """Draw what each method allows, for a problem with two continuous unknowns.
 
     "mip" stands for the exact region, which is found on a grid and need not be convex. A convex
-    method's region is traced by its extreme points. The variables are left as they were.
+    method's region is traced by its extreme points. For a joint event under `Moments`, "mip" shows
+    what the best split of α allows. The variables are left as they were.
 
     Parameters
     ----------
@@ -64,7 +65,6 @@ def feasible_regions(
             "feasible_regions takes inequalities only. Eliminate the other constraints."
         )
     for method in methods:
-        check_method(problem, method)
         if method_named(method).restrict is None and method != "mip":
             raise InputError(
                 f"method={method!r} has no region of its own. Its answers lie in 'mip'."
@@ -77,6 +77,11 @@ def feasible_regions(
     ax, window = axes(ax, *names), np.array([xlim, ylim], dtype=float)
     with _cvxpy.restoring(problem.variables(), problem.constraints), Watch("regions") as watch:
         for position, method in enumerate(m for m in methods if m != "mip"):
+            try:
+                check_method(problem, method)
+            except InputError:
+                ax.plot([], [], label=f"{method} (not under this ambiguity)", **line(position))
+                continue
             outline = _outline(problem, variables, method, window, watch)
             ax.plot(
                 *outline.T, label=method if len(outline) else f"{method} (empty)", **line(position)

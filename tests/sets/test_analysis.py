@@ -90,9 +90,10 @@ def test_regions_nest():
     x, xi = cp.Variable(2, nonneg=True), dcc.RandomParameter(data, ambiguity=dcc.Wasserstein(0.02))
     fits = dcc.prob(xi @ x <= 4) >= 0.8
     ax = dcc.plot.feasible_regions(
-        cp.Problem(cp.Maximize(x[0]), [fits]), ["cvar"], xlim=(0, 4), ylim=(0, 4)
+        cp.Problem(cp.Maximize(x[0]), [fits]), ["cvar", "gaussian"], xlim=(0, 4), ylim=(0, 4)
     )
     plt.close("all")
+    assert ax.lines[1].get_label() == "gaussian (not under this ambiguity)"
     for corner in ax.lines[0].get_xydata():
         x.value = np.maximum(corner, 0)
         assert fits.report().satisfied

@@ -352,3 +352,32 @@ MISTAKES = {
 def test_errors_teach(message):
     with pytest.raises(dcc.DccError, match=message):
         MISTAKES[message]()
+
+
+DRAWS = np.random.default_rng(0).normal(5, 1, (40, 2))
+
+
+@pytest.mark.parametrize(
+    "ball", [None, dcc.Wasserstein(0.02), dcc.Wasserstein(0.02, order="inf")], ids=str
+)
+def test_an_offset_that_the_objective_takes_off_changes_nothing(ball):
+    values, x = [], cp.Variable(2)
+    for offset in (0, 1e6, 1e7):
+        served = dcc.prob(dcc.RandomParameter(DRAWS + offset, ambiguity=ball) <= x) >= 0.8
+        result = dcc.solve(cp.Problem(cp.Minimize(cp.sum(x - offset)), [served]), "mip")
+        values += [result.value, result.bound]
+    assert values == pytest.approx([values[0]] * 6, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("count", "order", "room"), [(10, 1, 20), (21, 1, 20), (40, np.inf, 0), (40, 1, 0)]
+)
+def test_the_exact_program_where_nothing_can_be_gained(count, order, room):
+    xi = dcc.RandomParameter(DRAWS[:count], ambiguity=dcc.Wasserstein(0.05, order=order))
+    x = cp.Variable(2, bounds=[0, 10])
+    problem = cp.Problem(cp.Maximize(cp.sum(x)), [dcc.prob(xi @ x <= room) >= 0.95])
+    exact = dcc.solve(problem, "mip", time_limit=60)
+    assert (exact.status, exact.value) == (
+        "optimal",
+        pytest.approx(dcc.solve(problem).value, abs=1e-6),
+    )

@@ -52,6 +52,11 @@ class BigM:
 
     def over_box(self, loss: Loss) -> Array:
         """Return a bound on each entry in each scenario, by interval arithmetic alone."""
+        if np.isposinf(self._over_box(loss)).any():
+            self._region.close_by_far_bounds()
+        return self._over_box(loss)
+
+    def _over_box(self, loss: Loss) -> Array:
         low, high = self._region.box
         box = {s: (low[places], high[places]) for s, places in self._region.unknowns.places.items()}
         parts = blocks(loss.count, loss.scenarios.width + loss.size * len(low))
@@ -59,7 +64,7 @@ class BigM:
         return np.vstack([self._intervals.upper(loss.form, batch, box) for batch in batches])
 
     def _tightened(self, rows: Rows) -> Array:
-        most, table = self.over_box(rows.general), self._region.table(rows)
+        most, table = self._over_box(rows.general), self._region.table(rows)
         if table is None:
             return most
         self._quantile_rule(most, table.reshape(*most.shape, -1), rows)

@@ -11,16 +11,17 @@ import numpy as np
 from cvxdcc._arguments import Array
 from cvxdcc.data import tail
 from cvxdcc.engine.affine import Affine
-from cvxdcc.engine.limit import NO_SCENARIOS
+from cvxdcc.engine.limit import NO_SCENARIOS, Limit
 from cvxdcc.engine.model import Model
 from cvxdcc.engine.program import Draft, Program
 from cvxdcc.engine.rounds.relaxations import write_whole
-from cvxdcc.engine.sampling import typical_units
+from cvxdcc.engine.sampling import typical_spreads, typical_units
 from cvxdcc.engine.scaling import Scaling
 from cvxdcc.engine.session import Outcome, Session
 from cvxdcc.engine.solvers.choice import Solvers
 from cvxdcc.errors import InputError, TooLargeError, warn
 from cvxdcc.losses.form import Form
+from cvxdcc.losses.level import Level
 from cvxdcc.losses.loss import all_pairs
 from cvxdcc.methods import cvar
 from cvxdcc.methods.mip import ramp
@@ -65,7 +66,9 @@ class ExactProgram:
         self._big_m, self.is_proven = big_m, True
         self._constants: dict[int, Array] = {}
         self._reaches = {
-            i: ramp.reach(r) for i, r in self.rows.items() if r.reserve and i not in self._switched
+            i: ramp.reach(r)
+            for i, r in self.rows.items()
+            if r.reserve and r.kept and i not in self._switched
         }
         self.switches: dict[int, Switches] = {}  # of the last draft, by the limit's position
 
@@ -100,7 +103,10 @@ class ExactProgram:
         """Return the constants to use: the proven ones, or the user's where that is smaller."""
         if self.session.out_of_time:
             raise OutOfTime
-        return self._capped(prover.constants(rows), prover)
+        most = prover.constants(rows)
+        # A constant that is only rounding would pass for the unit of its row.
+        spreads = typical_spreads(self.session, [Limit(rows.general, Level(0.0))])[0]
+        return self._capped(np.where(most > 0, np.maximum(most, 1e-4 * spreads), most), prover)
 
     def _capped(self, proven: Array, prover: BigM) -> Array:
         if self._big_m is None:
