@@ -19,7 +19,7 @@ from cvxdcc.analysis.holdout import split
 from cvxdcc.analysis.new_data import read_new
 from cvxdcc.analysis.validate import to_certify, validation_table
 from cvxdcc.atoms.chance_constraint import ChanceConstraint
-from cvxdcc.atoms.measures import TailAtom, own_variables, risk_atoms
+from cvxdcc.atoms.nodes import TailAtom, own_variables, risk_atoms
 from cvxdcc.atoms.rebuild import chance_constraints, mapped, parts
 from cvxdcc.engine.solvers.messages import UNBOUNDED
 from cvxdcc.errors import InputError, warn

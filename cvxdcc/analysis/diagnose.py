@@ -11,7 +11,7 @@ from cvxdcc import _cvxpy
 from cvxdcc._display import html_card, one_line
 from cvxdcc._watch import Watch
 from cvxdcc.atoms.chance_constraint import ChanceConstraint
-from cvxdcc.atoms.measures import TailAtom, own_variables, risk_atoms
+from cvxdcc.atoms.nodes import TailAtom, own_variables, risk_atoms
 from cvxdcc.atoms.rebuild import parts
 from cvxdcc.errors import DccError
 from cvxdcc.solving.memory import Memory

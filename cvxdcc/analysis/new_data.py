@@ -11,7 +11,7 @@ import numpy as np
 from cvxdcc import _cvxpy
 from cvxdcc._display import listing
 from cvxdcc.analysis.reuse import repeats
-from cvxdcc.atoms.measures import RiskAtom, risk_atoms
+from cvxdcc.atoms.nodes import RiskAtom, risk_atoms
 from cvxdcc.atoms.rebuild import all_random_parameters, chance_constraints
 from cvxdcc.data.density import Density
 from cvxdcc.data.discrete import Discrete

@@ -14,7 +14,7 @@ from cvxdcc._arguments import positive_number
 from cvxdcc._display import listing
 from cvxdcc._watch import Watch
 from cvxdcc.analysis.new_data import read_new, value_on
-from cvxdcc.atoms.measures import risk_atoms
+from cvxdcc.atoms.nodes import risk_atoms
 from cvxdcc.atoms.rebuild import chance_constraints, goal_of, mapped, parts
 from cvxdcc.errors import DccError, InputError, SolveError, UsageError, warn
 from cvxdcc.losses.random_parameter import RandomParameter, ordinary_parameters

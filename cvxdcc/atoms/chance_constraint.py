@@ -12,7 +12,7 @@ from scipy.special import ndtr
 from cvxdcc._arguments import Array, unwrapped
 from cvxdcc._display import html_card, number
 from cvxdcc.atoms.entries import Entries, Part
-from cvxdcc.atoms.measures import TailAtom
+from cvxdcc.atoms.nodes import TailAtom
 from cvxdcc.atoms.report import LawRisk, RiskReport
 from cvxdcc.data.tables import blocks
 from cvxdcc.data.tail import allowance

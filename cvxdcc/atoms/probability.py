@@ -12,7 +12,7 @@ from cvxdcc._display import one_line
 from cvxdcc.atoms.chance_constraint import ChanceConstraint
 from cvxdcc.atoms.checks import check_curvature, check_random
 from cvxdcc.atoms.entries import Part
-from cvxdcc.atoms.measures import TailAtom, own_variables
+from cvxdcc.atoms.nodes import TailAtom, own_variables
 from cvxdcc.errors import UsageError
 from cvxdcc.losses.loss import Loss
 from cvxdcc.losses.random_parameter import SERIES_FIRST, ordinary_parameters, random_parameters

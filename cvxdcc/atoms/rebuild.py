@@ -7,7 +7,7 @@ import cvxpy as cp
 
 from cvxdcc import _cvxpy
 from cvxdcc.atoms.chance_constraint import ChanceConstraint
-from cvxdcc.atoms.measures import RiskAtom, risk_atoms
+from cvxdcc.atoms.nodes import RiskAtom, risk_atoms
 from cvxdcc.atoms.probability import Probability
 from cvxdcc.errors import UsageError
 from cvxdcc.losses.random_parameter import RandomParameter, random_parameters

@@ -86,6 +86,10 @@ class Limit:
         """Return the ordinary chance limit that it implies, and what it asks beyond that."""
         return self, None
 
+    def at_weight(self, weight: float) -> "Limit":
+        """Return an ordinary chance limit that gives up this much, and implies this one."""
+        return replace(self, level=Level(weight))
+
     def retuned(self, point: Point, prices: Array | None, step: float) -> "Limit | None":
         """Return a version that may do better near a solution, if there are several."""
         return None

@@ -4,7 +4,7 @@ import numpy as np
 
 from cvxdcc._display import number
 from cvxdcc.ambiguity.ball import Ball
-from cvxdcc.atoms.measures import RiskAtom
+from cvxdcc.atoms.nodes import RiskAtom
 from cvxdcc.data.density import Density
 from cvxdcc.explaining.document import Block, Line
 from cvxdcc.explaining.families import description

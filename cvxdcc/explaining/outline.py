@@ -6,13 +6,14 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdcc.atoms.chance_constraint import ChanceConstraint
-from cvxdcc.atoms.measures import RiskAtom, TailAtom, own_variables, risk_atoms
+from cvxdcc.atoms.nodes import RiskAtom, TailAtom, own_variables, risk_atoms
 from cvxdcc.atoms.rebuild import all_random_parameters, chance_constraints, goal_of, parts
 from cvxdcc.explaining.document import Line
 from cvxdcc.explaining.notation import counted, figure, lowered
 from cvxdcc.explaining.printer import Printer, Symbols
 from cvxdcc.explaining.requirements import Requirement, mean_of
 from cvxdcc.losses.random_parameter import ordinary_parameters
+from cvxdcc.sets.guard import MEAN
 
 _REQUIREMENTS, _CONSTRAINTS, _PARTS = 3, 6, 4  # the most that are shown
 
@@ -64,7 +65,7 @@ class Outline:
         inner = self.as_written()(atom.tree)
         if not isinstance(atom, TailAtom):
             return f"E₀[{inner}]"
-        if atom.event.kind == "worst_case_expectation":
+        if atom.event.kind == MEAN:
             return f"‹worst ›E[{inner}]"
         return f"{'VaR' if atom.quantile else 'CVaR'}({inner}, {level(atom.risk.alpha())})"
 

@@ -9,7 +9,7 @@ import numpy as np
 from cvxdcc import _cvxpy
 from cvxdcc._display import one_line
 from cvxdcc.atoms.entries import as_text
-from cvxdcc.atoms.measures import RiskAtom
+from cvxdcc.atoms.nodes import RiskAtom
 from cvxdcc.explaining.notation import figure, lowered, named
 from cvxdcc.losses.random_parameter import RandomParameter, random_parameters
 

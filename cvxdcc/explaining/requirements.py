@@ -7,12 +7,13 @@ import numpy as np
 
 from cvxdcc._display import number
 from cvxdcc.atoms.chance_constraint import ChanceConstraint
-from cvxdcc.atoms.measures import TailAtom
+from cvxdcc.atoms.nodes import TailAtom
 from cvxdcc.data.tail import allowance
 from cvxdcc.engine.limit import Limit
 from cvxdcc.explaining.printer import Symbols
 from cvxdcc.losses.level import Level
 from cvxdcc.losses.loss import Loss
+from cvxdcc.sets.guard import MEAN
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Requirement:
 
     @property
     def is_mean(self) -> bool:
-        return self.atom.event.kind == "worst_case_expectation"
+        return self.atom.event.kind == MEAN
 
     @property
     def levels(self) -> Any:

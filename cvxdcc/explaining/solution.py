@@ -1,7 +1,7 @@
 """The last parts of an explanation: the method's program, and what it guarantees."""
 
 from cvxdcc import _cvxpy
-from cvxdcc.atoms.measures import TailAtom
+from cvxdcc.atoms.nodes import TailAtom
 from cvxdcc.atoms.rebuild import parts
 from cvxdcc.explaining import families
 from cvxdcc.explaining.accounts import ACCOUNTS, Account, Piece

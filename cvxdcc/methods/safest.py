@@ -147,14 +147,9 @@ class _Search:
         limits = [*others, self._with_slack(goal, self._spreads)]
         session = Session.of(replace(model, limits=limits, **self._relaxed), self._aside)
         inside = solve_without(session.by_default_solver(), given_up, None)
-        inside = checked(replace(inside, retry=None), others)
-        if (
-            inside.status == cp.OPTIMAL
-            and (inside := self._priced(inside)).value <= self.best.value
-        ):
-            self.best = replace(
-                inside, status=self.best.status, bound=self.best.bound, note=self.best.note
-            )
+        inside, best = self._priced(checked(replace(inside, retry=None), others)), self.best
+        if inside.status == cp.OPTIMAL and inside.value <= best.value:
+            self.best = replace(inside, status=best.status, bound=best.bound, note=best.note)
 
     def _trial(self, method: Method, level: float, spreads: Any, **options: Any) -> Outcome:
         goal = self._with_slack(replace(self._goal, level=Level(level)), spreads)

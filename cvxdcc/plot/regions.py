@@ -9,7 +9,7 @@ from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
 from cvxdcc._watch import Watch
 from cvxdcc.atoms.chance_constraint import ChanceConstraint
-from cvxdcc.atoms.measures import own_variables
+from cvxdcc.atoms.nodes import own_variables
 from cvxdcc.atoms.rebuild import parts
 from cvxdcc.errors import InputError
 from cvxdcc.methods.registry import method_named

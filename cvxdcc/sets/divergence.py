@@ -18,7 +18,7 @@ from cvxdcc.engine.limit import Limit
 from cvxdcc.engine.tilted_limit import WorstMeanLimit
 from cvxdcc.losses.form import Form, Shared
 from cvxdcc.losses.level import Level
-from cvxdcc.sets.guard import Event, Guard, Protection, Verdict
+from cvxdcc.sets.guard import MEAN, Event, Guard, Protection, Verdict
 
 # The candidates' α′/α, after a first one in which every scenario holds.
 _SHARES = (0.0, 0.05, 0.1, 0.17, 0.25, 0.33, 0.42, 0.5, 0.58, 0.66, 0.74, 0.82, 0.91, 1.0)
@@ -32,7 +32,7 @@ class Reweighting(Guard):
 
     def limits(self, event: Event) -> list[Protection]:
         each, entries = not event.joint or event.loss.size == 1, np.arange(event.size)
-        if event.kind == "worst_case_expectation" and self._ball is not None:
+        if event.kind == MEAN and self._ball is not None:
             return [Protection(limit, entries) for limit in self._of_mean(event, self._ball)]
         level = event.level if each else event.level.map(itemgetter(0))
         return [Protection(Limit(event.loss, level, chance=event.is_chance, each=each), entries)]
@@ -51,7 +51,7 @@ class Reweighting(Guard):
 
     def measure(self, event: Event) -> Array:
         loss, levels = event.loss, event.level.read()
-        if event.kind == "worst_case_expectation" and self._ball is not None:
+        if event.kind == MEAN and self._ball is not None:
             return WorstMeanLimit(loss, Level(1.0), each=True, ball=self._ball).values(loss)
         tables = [([0], loss.worst()[0][:, None])] if event.joint else loss.columns()
         tails = [tail.Tails(table, loss.scenarios.weights, levels[rows]) for rows, table in tables]

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
 
 from cvxdcc._arguments import Array
@@ -12,6 +12,7 @@ from cvxdcc.losses.loss import Loss
 from cvxdcc.losses.random_parameter import RandomParameter
 
 Kind: TypeAlias = Literal["prob", "value_at_risk", "cvar", "worst_case_expectation"]
+MEAN: Kind = "worst_case_expectation"
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +36,6 @@ class Event:
     @property
     def size(self) -> int:
         return 1 if self.joint else self.loss.size
-
-    def at_level(self, level: Level) -> "Event":
-        return replace(self, level=level)
 
 
 class Protection(NamedTuple):

@@ -33,7 +33,7 @@ from cvxdcc.losses.loss import Loss
 from cvxdcc.losses.moments import at_mean, covariance_root
 from cvxdcc.losses.slopes import Norms
 from cvxdcc.sets.affine_event import Group, check_level, groups, times
-from cvxdcc.sets.guard import Event, Guard, Protection, Verdict
+from cvxdcc.sets.guard import MEAN, Event, Guard, Protection, Verdict
 
 
 class Moments(AmbiguitySet, Guard):
@@ -140,10 +140,8 @@ class Moments(AmbiguitySet, Guard):
     def measure(self, event: Event) -> Array:
         values = np.empty(event.size)
         for group in self.groups(event):
-            (means, spreads), levels = (
-                self._moments(event, group),
-                event.level.read()[group.entries],
-            )
+            means, spreads = self._moments(event, group)
+            levels = event.level.read()[group.entries]
             if group.each:
                 values[group.entries] = means + self.deviations(levels) * spreads
             elif event.is_chance:
@@ -189,9 +187,8 @@ class Moments(AmbiguitySet, Guard):
             return np.array([mean if risk == 0 else max(mean, 2 * allowed.max())]), np.ones(1)
         shift = math.sqrt(self._mean_radius) * spread  # of the mean, which may not be needed whole
         shift = -mean * risk if self._mean_radius > risk * self.radius_value() else shift
-        return np.array([(mean + shift) / (1 - risk), 2 * allowed.max()]), np.array(
-            [1 - risk, risk]
-        )
+        values = np.array([(mean + shift) / (1 - risk), 2 * allowed.max()])
+        return values, np.array([1 - risk, risk])
 
     def radii(self, event: Event, alphas: Array) -> list[float]:
         """Go from twice the deviations of known moments down to a sixteenth of them."""
@@ -212,7 +209,7 @@ class Moments(AmbiguitySet, Guard):
     def groups(self, event: Event) -> list[Group]:
         found = groups(event, self, "moments", lambda: covariance_root(event.parameters), 2)
         maxima = [group.form for group in found if not group.each]
-        takes_two = event.kind == "worst_case_expectation" and not self._mean_radius
+        takes_two = event.kind == MEAN and not self._mean_radius
         if event.kind != "prob" and not all(takes_two and _is_affine_pair(x) for x in maxima):
             but = " but one cp.maximum(a, b) of affine terms" * takes_two
             raise InputError(
@@ -282,18 +279,14 @@ class SharedLimit(Limit):
         alphas, kappa = self.alphas, self.moments.deviations
         risks = np.minimum(self._risks(point), alphas)
         binds = risks > 0.999 * alphas
-        savings = (
-            (kappa(0.999 * alphas) - kappa(alphas))
-            / alphas
-            * self.norms.at(point.evaluating(self.loss))
-        )
+        spreads = self.norms.at(point.evaluating(self.loss))
+        savings = (kappa(0.999 * alphas) - kappa(alphas)) / alphas * spreads
         savings = binds * (1.0 if prices is None else savings * prices)
         if not savings.max() > 0:
             return None
         # κ′ falls as α^(−3/2), so this power would make the savings equal if the prices stayed.
-        wanted = np.clip(savings / (savings @ alphas / alphas[binds].sum()), 1 / 8, 8) ** (
-            2 * step / 3
-        )
+        usual = savings @ alphas / alphas[binds].sum()
+        wanted = np.clip(savings / usual, 1 / 8, 8) ** (2 * step / 3)
         following = np.where(binds, alphas * wanted, np.maximum(risks, alphas * wanted))
         return self.with_alphas(following * alphas.sum() / following.sum())
 

@@ -14,6 +14,7 @@ from dataclasses import dataclass, field, replace
 from operator import itemgetter
 
 import numpy as np
+from scipy.optimize import brentq
 
 from cvxdcc._arguments import Array
 from cvxdcc.data import tail
@@ -67,6 +68,25 @@ def least_shifts(
             rest[1] > 0, base + (np.reshape(radius, (-1, 1)) + rest[0]) / rest[1], np.inf
         )
     return shifts.min(axis=1), tails.scenarios, shifts.argmin(axis=1)
+
+
+def value_at_risk(loss: Loss, norms: Array, levels: Array, radius: float, *, each: bool) -> Array:
+    """Return the least amount to take off all rows, so that the chance limit holds."""
+    weights = loss.scenarios.weights
+    if each:
+        found = [least_shifts(t, weights, levels[k], radius * norms[k]) for k, t in loss.columns()]
+        return np.concatenate([shifts for shifts, _, _ in found])
+
+    def excess(amount: float) -> float:
+        ((_, table),) = overshoots(loss, norms, amount, each=False)
+        return float(np.clip(least_shifts(table, weights, levels, radius)[0][0], -1e30, 1e30))
+
+    worst = loss.worst()[0]
+    low = tail.value_at_risk(worst, weights, levels[0])
+    high = tail.cvar(worst, weights, levels[0]) + 2 * radius / levels[0] * norms.max()
+    if not (np.isfinite(high) and excess(low) > 0 > excess(high)):
+        return np.array([low if not np.isfinite(high) or excess(low) <= 0 else high])
+    return np.array([brentq(excess, low, high, xtol=1e-13 * (high - low))])
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,6 +154,8 @@ class TransportLimit(Limit):
 
     def row(self, row: int) -> Limit:
         level, premium = (x.map(itemgetter(row)) for x in (self.level, self.premium))
+        if not self.norms.factors[row]:  # no move changes it
+            return Limit(self.loss.rows([row]), level, chance=True)
         return self.of(self.loss.rows([row]), level, premium, self.norms.rows([row]), each=False)
 
     def in_units(self, spreads: Array) -> Limit:
@@ -154,13 +176,16 @@ class TransportLimit(Limit):
         reserve = self.weighted.largest.taken(np.zeros(1, dtype=int)).scaled(self.radii[0])
         return Limit(loss, self.level, chance=True), reserve
 
-    def giving_up(self, scenarios: Array, *, rest_must_hold: bool = False) -> Limit:
+    def at_weight(self, weight: float) -> Limit:
         ordinary, reserve = self.switched()
         assert reserve is not None
-        rest = ordinary.giving_up(scenarios)
-        left = max(rest.level.read(), 1e-9 * self.levels[0])
-        margin = reserve.taken(np.zeros(rest.loss.size, dtype=int)).scaled(1 / left)
-        return replace(rest, loss=rest.loss.plus(margin))
+        left = max(self.levels[0] - weight, 1e-9 * self.levels[0])
+        margin = reserve.taken(np.zeros(ordinary.loss.size, dtype=int)).scaled(1 / left)
+        return Limit(ordinary.loss.plus(margin), Level(weight), chance=True)
+
+    def giving_up(self, scenarios: Array, *, rest_must_hold: bool = False) -> Limit:
+        raised = self.at_weight(self.loss.scenarios.weights[scenarios].sum())
+        return replace(raised, level=self.level).giving_up(scenarios)
 
     def worst_scenarios(self, point: Point, share: float = 1.0) -> Array:
         """Return the scenarios that it is best to give up at a point, or the worst share of α."""

@@ -8,22 +8,18 @@ For rows Lⱼ = aⱼ(x)ᵀξ + bⱼ(x), with ‖·‖ the dual norm:
 """
 
 import math
-from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import pandas as pd
 from scipy import sparse
-from scipy.optimize import brentq
 
 from cvxdcc._arguments import Array
-from cvxdcc._display import html_card, one_line
+from cvxdcc._display import html_card
 from cvxdcc.ambiguity.base import AmbiguitySet
 from cvxdcc.data import tail
-from cvxdcc.data.containers import as_pandas
-from cvxdcc.data.labels import ordered, positions
 from cvxdcc.data.observations import Observations
 from cvxdcc.engine.limit import Limit
 from cvxdcc.errors import InputError
@@ -31,12 +27,12 @@ from cvxdcc.losses.form import Form
 from cvxdcc.losses.level import Level
 from cvxdcc.losses.loss import Loss
 from cvxdcc.losses.moments import deviations
-from cvxdcc.losses.random_parameter import RandomParameter
 from cvxdcc.losses.slopes import steepest
 from cvxdcc.sets import transport
 from cvxdcc.sets.affine_event import Group, check_level, groups, times
 from cvxdcc.sets.divergence import Reweighting
-from cvxdcc.sets.guard import Event, Guard, Protection, Verdict
+from cvxdcc.sets.guard import MEAN, Event, Guard, Protection, Verdict
+from cvxdcc.sets.scale import Scale
 
 _DUALS = {1: math.inf, 2: 2, math.inf: 1}
 _NOMINAL = Reweighting(None)
@@ -76,7 +72,7 @@ class Wasserstein(AmbiguitySet, Guard):
         super().__init__(radius)
         self._norm = _one_of(norm, "norm", (1, 2, math.inf))
         self._order = _one_of(order, "order", (1, math.inf))
-        self._scale = _checked_scale(scale)
+        self._scale = Scale(scale)
 
     @property
     def radius(self) -> float | cp.Expression:
@@ -96,12 +92,12 @@ class Wasserstein(AmbiguitySet, Guard):
     @property
     def scale(self) -> Any:
         """What each component is divided by; None for 1."""
-        return self._scale
+        return self._scale.given
 
     def limits(self, event: Event) -> list[Protection]:
-        found: list[Protection] = []
         if (raised := self._raised_mean(event)) is not None:
             return _NOMINAL.limits(raised)
+        found: list[Protection] = []
         for group in self.groups(event):
             loss, level = group.loss(event), group.level(event)
             if self._order > 1:
@@ -117,7 +113,7 @@ class Wasserstein(AmbiguitySet, Guard):
 
         A sum over many items has too many to list.
         """
-        is_mean = self._order == 1 and event.kind == "worst_case_expectation"
+        is_mean = self._order == 1 and event.kind == MEAN
         slopes = steepest(event.loss) if is_mean else None
         if slopes is None:
             return None
@@ -127,7 +123,7 @@ class Wasserstein(AmbiguitySet, Guard):
 
     def _of_order_one(self, event: Event, group: Group) -> list[Limit]:
         loss, level, norms = group.loss(event), group.level(event), group.norms
-        premium = level.map(self._premium if event.is_chance else self._premium_of_cvar)
+        premium = level.map(partial(self._premium, is_chance=event.is_chance))
         limit = transport.TransportLimit.of(loss, level, premium, norms, each=group.each)
         if not event.is_chance or event.is_plain:
             return [limit.as_cvar()]
@@ -141,11 +137,8 @@ class Wasserstein(AmbiguitySet, Guard):
     def _radius_for(self, alpha: Array) -> float:
         return self.radius_value()
 
-    def _premium(self, alpha: Array) -> Array:
-        return self.radius_value() / check_level(alpha, self, is_chance=True)
-
-    def _premium_of_cvar(self, alpha: Array) -> Array:
-        return self.radius_value() / check_level(alpha, self, is_chance=False)
+    def _premium(self, alpha: Array, *, is_chance: bool) -> Array:
+        return self.radius_value() / check_level(alpha, self, is_chance=is_chance)
 
     def measure(self, event: Event) -> Array:
         if (raised := self._raised_mean(event)) is not None:
@@ -155,12 +148,12 @@ class Wasserstein(AmbiguitySet, Guard):
             loss, levels = group.loss(event), event.level.read()[group.entries]
             norms = group.norms.at(loss)
             if self._order == 1 and event.is_chance and radius > 0:
-                values[group.entries] = _value_at_risk(loss, norms, levels, radius, each=group.each)
+                found = transport.value_at_risk(loss, norms, levels, radius, each=group.each)
+                values[group.entries] = found
                 continue
-            margins = radius * (
-                norms if self._order > 1 else (norms if group.each else norms.max()) / levels
-            )
-            loss = loss.shifted(margins * np.ones(loss.size))
+            if self._order == 1:
+                norms = (norms if group.each else np.full(loss.size, norms.max())) / levels
+            loss = loss.shifted(radius * norms)
             part = replace(event, loss=loss, level=Level(levels), joint=not group.each)
             values[group.entries] = _NOMINAL.measure(part)
         return values
@@ -173,12 +166,9 @@ class Wasserstein(AmbiguitySet, Guard):
             lenient[group.entries] = self._risks(loss, norms, own, each=group.each)
             # The risk is continuous where the margin exceeds the tolerance, so it needs none there.
             strict = own * ((self._order > 1) | (self.radius_value() * norms < 100 * own))
-            is_same = np.array_equal(strict, own)
-            risks[group.entries] = (
-                lenient[group.entries]
-                if is_same
-                else self._risks(loss, norms, strict, each=group.each)
-            )
+            risks[group.entries] = lenient[group.entries]
+            if not np.array_equal(strict, own):
+                risks[group.entries] = self._risks(loss, norms, strict, each=group.each)
         return Verdict(risks, lenient <= tail.allowance(levels))
 
     def _risks(self, loss: Loss, norms: Array, allowed: Array, *, each: bool) -> Array:
@@ -196,10 +186,8 @@ class Wasserstein(AmbiguitySet, Guard):
         if self._order > 1 or radius == 0:
             return loss.shifted(radius * norms).worst()[0], weights
         ((_, table),) = transport.overshoots(loss, norms, allowed[group.rows], each=False)
-        shares, values = (
-            transport.moved(np.maximum(-table, 0), weights, radius)[:, 0],
-            loss.worst()[0],
-        )
+        shares = transport.moved(np.maximum(-table, 0), weights, radius)[:, 0]
+        values = loss.worst()[0]
         failing = np.maximum(values, 2 * allowed.max())
         return np.append(values, failing), np.append(weights * (1 - shares), weights * shares)
 
@@ -224,84 +212,27 @@ class Wasserstein(AmbiguitySet, Guard):
             )
 
     def groups(self, event: Event) -> list[Group]:
-        return groups(
-            event, self, self._scale_key(), lambda: self._metric(event), _DUALS[self._norm]
-        )
+        metric = partial(self._metric, event)
+        return groups(event, self, self._scale.key, metric, _DUALS[self._norm])
 
     def _metric(self, event: Event) -> Array:
-        return np.concatenate(list(map(self._units, event.parameters)))
-
-    def _units(self, parameter: RandomParameter) -> Array:
-        if isinstance(self._scale, str):
-            return deviations(parameter)
-        return self._matched(parameter.observations, str(parameter))
+        return np.concatenate(list(map(self._scale.of, event.parameters)))
 
     def check_data(self, observations: Observations, name: str) -> None:
-        if not isinstance(self._scale, str):
-            self._matched(observations, name)
-
-    def _matched(self, observations: Observations, name: str) -> Array:
-        scale, shape = 1.0 if self._scale is None else self._scale, observations.values.shape[1:]
-        if isinstance(scale, pd.Series | pd.DataFrame):
-            pairs = zip(scale.axes, observations.axes[-scale.ndim :], strict=False)
-            orders = [positions(*two, f"scale= and {name}", may_be_more=True) for two in pairs]
-            scale = ordered(scale.to_numpy(float), orders)
-        try:
-            return np.broadcast_to(np.squeeze(scale) if not shape else scale, shape).ravel()
-        except ValueError:
-            raise InputError(
-                f"scale= has shape {np.shape(scale)}, and an observation of {name} has {shape}. "
-                "Give one number for each component, or 'std'."
-            ) from None
-
-    def _scale_key(self) -> Any:
-        scale = self._scale
-        if scale is None or isinstance(scale, str):
-            return scale
-        labels = [tuple(axis) for axis in getattr(scale, "axes", ())]
-        return np.shape(scale), np.asarray(scale, dtype=float).tobytes(), *labels
+        self._scale.matched(observations, name)
 
     def _key(self) -> tuple[Any, ...]:
-        return *super()._key(), self._scale_key()
+        return *super()._key(), self._scale.key
 
     def _options(self) -> dict[str, Any]:
         options = {"norm": self._norm} if self._norm != 2 else {}
         options |= {"order": self._order} if self._order != 1 else {}
-        scale = (
-            repr(self._scale)
-            if isinstance(self._scale, str)
-            else one_line(np.asarray(self._scale), 40)
-        )
-        return options | ({} if self._scale is None else {"scale": scale})
+        return options | ({} if self.scale is None else {"scale": repr(self._scale)})
 
     def _repr_html_(self) -> str:
         limit = "on average" if self._order == 1 else "each"
         moves = f"move by at most {self._radius_text()} {limit}, in the {self._norm:g}-norm"
         return html_card(repr(self), [("the observations", moves)])
-
-
-def _value_at_risk(loss: Loss, norms: Array, levels: Array, radius: float, *, each: bool) -> Array:
-    """Return the least amount to take off all rows, so that the chance limit holds."""
-    weights = loss.scenarios.weights
-    if each:
-        found = [
-            transport.least_shifts(t, weights, levels[k], radius * norms[k])
-            for k, t in loss.columns()
-        ]
-        return np.concatenate([shifts for shifts, _, _ in found])
-
-    def excess(amount: float) -> float:
-        ((_, table),) = transport.overshoots(loss, norms, amount, each=False)
-        return float(
-            np.clip(transport.least_shifts(table, weights, levels, radius)[0][0], -1e30, 1e30)
-        )
-
-    worst = loss.worst()[0]
-    low = tail.value_at_risk(worst, weights, levels[0])
-    high = tail.cvar(worst, weights, levels[0]) + 2 * radius / levels[0] * norms.max()
-    if not (np.isfinite(high) and excess(low) > 0 > excess(high)):
-        return np.array([low if not np.isfinite(high) or excess(low) <= 0 else high])
-    return np.array([brentq(excess, low, high, xtol=1e-13 * (high - low))])
 
 
 def _one_of(value: Any, name: str, allowed: tuple[float, ...]) -> float:
@@ -310,18 +241,3 @@ def _one_of(value: Any, name: str, allowed: tuple[float, ...]) -> float:
         choices = ", ".join(f"{choice:g}" for choice in allowed[:-1])
         raise InputError(f"{name} must be {choices} or numpy.inf, not {value!r}.")
     return allowed[allowed.index(value)]
-
-
-def _checked_scale(scale: Any) -> Any:
-    if scale is None or (isinstance(scale, str) and scale == "std"):
-        return scale
-    scale = pd.Series(scale) if isinstance(scale, Mapping) else as_pandas(scale)
-    try:
-        values = np.array(scale, dtype=float)
-    except (TypeError, ValueError):
-        values = np.array(np.nan)
-    if not (values.size and np.isfinite(values).all() and values.min() > 0):
-        raise InputError(
-            f"scale must hold positive numbers, or be 'std', not {one_line(scale, 60)}."
-        )
-    return scale.copy() if isinstance(scale, pd.Series | pd.DataFrame) else values

@@ -8,7 +8,7 @@ import numpy as np
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
 from cvxdcc.atoms.chance_constraint import ChanceConstraint
-from cvxdcc.atoms.measures import own_variables
+from cvxdcc.atoms.nodes import own_variables
 from cvxdcc.atoms.rebuild import parts
 from cvxdcc.atoms.report import RiskReport
 from cvxdcc.engine.limit import Limit

@@ -12,7 +12,7 @@ from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
 from cvxdcc._display import one_line
 from cvxdcc.atoms.chance_constraint import ChanceConstraint
-from cvxdcc.atoms.measures import Expectation, RiskAtom, TailAtom, own_variables, risk_atoms
+from cvxdcc.atoms.nodes import Expectation, RiskAtom, TailAtom, own_variables, risk_atoms
 from cvxdcc.atoms.probability import misplaced
 from cvxdcc.atoms.rebuild import goal_of, parts
 from cvxdcc.engine.compilation import Compilations
@@ -30,7 +30,7 @@ from cvxdcc.losses.random_parameter import (
     stray,
 )
 from cvxdcc.losses.variable_labels import variable_labels
-from cvxdcc.sets.guard import Event
+from cvxdcc.sets.guard import MEAN, Event
 from cvxdcc.solving.blocks import gathered
 from cvxdcc.solving.decision import SHOWN_VARIABLES, Decision
 
@@ -192,7 +192,7 @@ class Reading:
         if less is not None or tree is not atom.tree:
             tree = tree if less is None else tree - less
             event = replace(event, loss=Loss.of(tree), parameters=random_parameters(tree))
-        if self._live or (atom.guard.has_alpha_prime and event.kind != "worst_case_expectation"):
+        if self._live or (atom.guard.has_alpha_prime and event.kind != MEAN):
             return event
         # Here α and the radius go into the limits' numbers.
         self._fixed += event.level.parameters

@@ -381,3 +381,16 @@ def test_the_exact_program_where_nothing_can_be_gained(count, order, room):
         "optimal",
         pytest.approx(dcc.solve(problem).value, abs=1e-6),
     )
+
+
+@pytest.mark.parametrize("method", ["cvar", "refine", "mip"])
+def test_a_column_that_never_varies_is_not_moved(method):
+    xi = dcc.RandomParameter(
+        np.c_[HUNDRED, np.full(100, 4.0)], ambiguity=dcc.Wasserstein(1e-3, scale="std")
+    )
+    x = cp.Variable(2, bounds=[0, 9])
+    dcc.solve(
+        cp.Problem(cp.Maximize(cp.sum(x)), [dcc.prob(cp.multiply(xi, x) <= 8, each=True) >= 0.95]),
+        method,
+    )
+    assert x.value[1] == pytest.approx(2)

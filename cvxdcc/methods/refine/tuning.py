@@ -70,7 +70,7 @@ def _any_feasible(model: Model, solvers: Solvers, solve: Solve) -> tuple[Model, 
     limits = [own.tuned_like(other) for own, other in zip(model.limits, eased.limits, strict=True)]
     model = replace(model, limits=limits)
     outcome = solve(model, solvers)
+    if outcome.status not in INFEASIBLE:
+        return model, outcome
     note = "refine found no decision. That does not prove that none exists."
-    return model, Outcome(
-        cp.INFEASIBLE_INACCURATE, note=note
-    ) if outcome.status in INFEASIBLE else outcome
+    return model, Outcome(cp.INFEASIBLE_INACCURATE, note=note)

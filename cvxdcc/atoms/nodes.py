@@ -1,0 +1,231 @@
+"""The nodes that stand for our atoms in CVXPY's trees, and how to find them there."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdcc import _cvxpy
+from cvxdcc._arguments import Array
+from cvxdcc._display import number, one_line
+from cvxdcc.ambiguity.base import AmbiguitySet
+from cvxdcc.atoms.hinge import in_plain_cvxpy
+from cvxdcc.losses.labels import by_entry
+from cvxdcc.losses.level import Level, Risk
+from cvxdcc.losses.loss import Loss
+from cvxdcc.losses.pairing import Pairing
+from cvxdcc.losses.random_parameter import ordinary_parameters, random_parameters
+from cvxdcc.sets.divergence import guard_of
+from cvxdcc.sets.guard import MEAN, Event, Kind
+
+
+class RiskAtom(_cvxpy.OnDemand):
+    """An atom that takes the randomness out of `tree`, the expression for one scenario."""
+
+    def __init__(self, tree: cp.Expression, loss: Loss, shape: tuple[int, ...]) -> None:
+        self.tree, self.loss, self._own_shape = tree, loss, shape
+        self._sketch = self._build(1)
+        super().__init__(self._sketch)
+
+    def with_tree(self, tree: cp.Expression) -> Self:
+        """Return the same atom on another expression, without repeating its warnings."""
+        raise NotImplementedError
+
+    def _flat_expression(self, count: int | None) -> cp.Expression:
+        raise NotImplementedError
+
+    def _flat_value(self) -> Array:
+        raise NotImplementedError
+
+    def true_value(self, loss: Loss) -> Array:
+        """Return its value if the scenarios of this twin of its loss are the true distribution."""
+        raise NotImplementedError
+
+    def _full(self) -> cp.Expression:
+        return self._build(None)
+
+    def _build(self, count: int | None) -> cp.Expression:
+        flat = self._flat_expression(count)
+        present = _cvxpy.contents(flat).variables
+        for variable in _cvxpy.contents(self.tree).variables.values():
+            if variable.id not in present:  # sliced away, yet the user expects it to get a value
+                flat = flat + 0 * cp.sum(variable)
+        return cp.reshape(flat, self._own_shape, order="C")
+
+    def _value_impl(self) -> Any:
+        return self._flat_value().reshape(self.shape)[()] if self.unset() is None else None
+
+    def unset(self) -> cp.Expression | None:
+        """Return a variable or parameter of the user's that has no value, if there is one."""
+        leaves = [*self._level_parameters(), *own_variables(self), *self.parameters()]
+        return next((leaf for leaf in leaves if leaf.value is None), None)
+
+    def variables(self) -> list[cp.Variable]:
+        return list(_cvxpy.contents(self._sketch).variables.values())
+
+    def parameters(self) -> list[cp.Parameter]:
+        found = [*ordinary_parameters(self._sketch), *ordinary_parameters(self.tree)]
+        found += self._level_parameters()
+        return list({parameter.id: parameter for parameter in found}.values())
+
+    def _level_parameters(self) -> tuple[cp.Parameter, ...]:
+        return ()
+
+    def _shown_tree(self) -> str:
+        return one_line(_cvxpy.abridged(self.tree))
+
+
+class Expectation(RiskAtom):
+    """The nominal mean."""
+
+    def __init__(self, tree: cp.Expression, *, check: bool = False) -> None:
+        super().__init__(tree, Loss.of(tree, check=check), tree.shape)
+
+    def with_tree(self, tree: cp.Expression) -> Self:
+        return type(self)(tree)
+
+    def _flat_expression(self, count: int | None) -> cp.Expression:
+        return self.loss.mean(count)
+
+    def _flat_value(self) -> Array:
+        return self.loss.mean_values()
+
+    def true_value(self, loss: Loss) -> Array:
+        return loss.mean_values().reshape(self.shape)
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        return self.tree.is_nonneg(), self.tree.is_nonpos()
+
+    def _build(self, count: int | None) -> cp.Expression:
+        return _cvxpy.signed_like(super()._build(count), self.tree)
+
+    # A zero in the sketch's one scenario can hide a curvature that the others have.
+    def is_convex(self) -> bool:
+        return bool(self.args[0].is_convex()) and self._curvature[0]
+
+    def is_concave(self) -> bool:
+        return bool(self.args[0].is_concave()) and self._curvature[1]
+
+    def validate_arguments(self) -> None:
+        self._curvature = bool(self.tree.is_convex()), bool(self.tree.is_concave())
+
+    def name(self) -> str:
+        return f"expectation({self._shown_tree()})"
+
+
+class TailAtom(RiskAtom):
+    """A worst-case VaR, CVaR or mean of each entry, or with `joint` of the largest.
+
+    The VaR of a `prob` is at most 0 exactly if that chance constraint holds.
+    """
+
+    def __init__(
+        self,
+        tree: cp.Expression,
+        level: Any,
+        kind: Kind,
+        *,
+        joint: bool = False,
+        complement: bool = False,
+        ball: AmbiguitySet | None = None,
+        check: bool = False,
+    ) -> None:
+        loss, shape = Loss.of(tree, check=check), () if joint else tree.shape
+        parameters, self.joint = random_parameters(tree), joint
+        self.pairing, ball = Pairing(parameters), ball or parameters[0].ambiguity
+        lightest = 0.0 if self.pairing.is_exact else loss.scenarios.weights.min()
+        level, quiet = level if joint else by_entry(level, tree), not check or kind == MEAN
+        self.risk = Risk(level, ball, shape, lightest, complement=complement, quiet=quiet)
+        self.guard = guard_of(ball)
+        self.event = Event(loss, self.risk.perturbed, joint, kind, parameters)
+        self.quantile = self.event.is_chance
+        found = self.guard.limits(replace(self.event, is_plain=True))
+        self.surrogates = [in_plain_cvxpy(limit.as_cvar()) for limit, _ in found]
+        self._entries = np.concatenate([entries for _, entries in found])
+        self._settled: tuple[dict[int, Any], Array] | None = None
+        super().__init__(tree, loss, shape)
+
+    def settle(self, tolerance: Array, values: dict[int, Any]) -> None:
+        """Keep the tolerance of a solve, which knew its own noise, while these values stay."""
+        self._settled = values, tolerance
+
+    def tolerance(self) -> Array:
+        """Return how far above 0 each row of the loss may be at present, and still hold."""
+        if self._settled is not None:
+            leaves = [*own_variables(self.tree), *ordinary_parameters(self.tree)]
+            if _cvxpy.have_values(leaves, [self._settled[0].get(leaf.id) for leaf in leaves]):
+                return self._settled[1]
+        return self.loss.tolerance()
+
+    def with_tree(self, tree: cp.Expression) -> Self:
+        return self._like(tree, self.risk.given, self.risk.complement, self.risk.ball)
+
+    def with_risk(self, *, alpha: Any = None, ball: AmbiguitySet | None = None) -> Self:
+        """Return the same atom at another α, or under another set."""
+        is_kept = alpha is None or self.event.kind == MEAN
+        level = (self.risk.given, self.risk.complement) if is_kept else (alpha, False)
+        return self._like(self.tree, *level, ball or self.risk.ball)
+
+    def _like(self, tree: cp.Expression, level: Any, complement: bool, ball: Any) -> Self:
+        options = {"joint": self.joint, "complement": complement, "ball": ball}
+        return type(self)(tree, level, self.event.kind, **options)
+
+    def _flat_expression(self, count: int | None) -> cp.Expression:
+        parts = [surrogate.expression(count) for surrogate in self.surrogates]
+        flat, entries = cp.hstack(parts) if parts[1:] else parts[0], self._entries
+        if len(entries) == self.event.size:
+            return flat if (np.diff(entries) == 1).all() else flat[np.argsort(entries)]
+        # An entry with several requirements is the largest of them.
+        counts, order = np.bincount(entries), np.argsort(entries, kind="stable")
+        table = order[np.cumsum(counts) - counts + np.arange(counts.max())[:, None] % counts]
+        return cp.max(
+            _cvxpy.unbounded(cp.reshape(flat[table.ravel()], table.shape, order="C")), axis=0
+        )
+
+    def _build(self, count: int | None) -> cp.Expression:
+        built = super()._build(count)
+        return _cvxpy.signed_like(built, self.tree) if self.sign_from_args()[0] else built
+
+    def _flat_value(self) -> Array:
+        return self.guard.measure(self.event)
+
+    def true_value(self, loss: Loss) -> Array:
+        event = replace(self.event, loss=loss, level=Level(self.risk.alpha().ravel()))
+        return guard_of(None).measure(event).reshape(self.shape)
+
+    def _level_parameters(self) -> tuple[cp.Parameter, ...]:
+        return self.risk.perturbed.parameters
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        return self.tree.is_nonneg(), False
+
+    def is_constant(self) -> bool:
+        return False
+
+    def is_concave(self) -> bool:
+        return False
+
+    def name(self) -> str:
+        given = self.risk.given
+        level = given if isinstance(given, cp.Expression) else number(given)
+        name = "value_at_risk" if self.quantile else self.event.kind
+        return f"{name}({self._shown_tree()}{f', {level}' * (name != MEAN)})"
+
+
+def risk_atoms(*nodes: Any) -> list[RiskAtom]:
+    """Return the atoms in expressions or constraints, those inside other atoms too."""
+    for node in (below for root in nodes for below in _cvxpy.not_noted(root, "atoms")):
+        inside = risk_atoms(node.tree) if isinstance(node, RiskAtom) else []
+        parts = [atom for arg in _cvxpy.arguments(node) for atom in _cvxpy.notes(arg)["atoms"]]
+        found = [node, *inside] if isinstance(node, RiskAtom) else parts
+        _cvxpy.notes(node)["atoms"] = list({id(atom): atom for atom in found}.values())
+    return [atom for root in nodes for atom in _cvxpy.notes(root)["atoms"]]
+
+
+def own_variables(*nodes: Any) -> list[cp.Variable]:
+    """Return the user's variables in expressions or constraints, without the atoms' own."""
+    tails = [atom for atom in risk_atoms(*nodes) if isinstance(atom, TailAtom)]
+    hidden = {v.id for atom in tails for surrogate in atom.surrogates for v in surrogate.variables}
+    found = {k: v for node in nodes for k, v in _cvxpy.contents(node).variables.items()}
+    return [variable for key, variable in found.items() if key not in hidden]

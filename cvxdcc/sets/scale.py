@@ -1,0 +1,68 @@
+"""The unit in which each component's distance is measured."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cvxdcc._arguments import Array
+from cvxdcc._display import one_line
+from cvxdcc.data.containers import as_pandas
+from cvxdcc.data.labels import ordered, positions
+from cvxdcc.data.observations import Observations
+from cvxdcc.errors import InputError
+from cvxdcc.losses.moments import deviations
+from cvxdcc.losses.random_parameter import RandomParameter
+
+
+class Scale:
+    """`given` is None, "std", an array or a labelled table. Equal ones have the same `key`."""
+
+    def __init__(self, given: Any) -> None:
+        self.is_std = isinstance(given, str) and given == "std"
+        self.given = self.key = given
+        if not (given is None or self.is_std):
+            self.given = _checked(
+                pd.Series(given) if isinstance(given, Mapping) else as_pandas(given)
+            )
+            labels = [tuple(axis) for axis in getattr(self.given, "axes", ())]
+            self.key = self.given.shape, np.asarray(self.given, dtype=float).tobytes(), *labels
+
+    def of(self, parameter: RandomParameter) -> Array:
+        """Return the unit of each of a parameter's components."""
+        return (
+            deviations(parameter)
+            if self.is_std
+            else self.matched(parameter.observations, str(parameter))
+        )
+
+    def matched(self, observations: Observations, name: str) -> Array:
+        scale = 1.0 if self.given is None or self.is_std else self.given
+        shape = observations.values.shape[1:]
+        if isinstance(scale, pd.Series | pd.DataFrame):
+            pairs = zip(scale.axes, observations.axes[-scale.ndim :], strict=False)
+            orders = [positions(*two, f"scale= and {name}", may_be_more=True) for two in pairs]
+            scale = ordered(scale.to_numpy(float), orders)
+        try:
+            return np.broadcast_to(np.squeeze(scale) if not shape else scale, shape).ravel()
+        except ValueError:
+            raise InputError(
+                f"scale= has shape {np.shape(scale)}, and an observation of {name} has {shape}. "
+                "Give one number for each component, or 'std'."
+            ) from None
+
+    def __repr__(self) -> str:
+        return repr(self.given) if self.is_std else one_line(np.asarray(self.given), 40)
+
+
+def _checked(scale: Any) -> Any:
+    try:
+        values = np.array(scale, dtype=float)
+    except (TypeError, ValueError):
+        values = np.array(np.nan)
+    if not (values.size and np.isfinite(values).all() and values.min() > 0):
+        raise InputError(
+            f"scale must hold positive numbers, or be 'std', not {one_line(scale, 60)}."
+        )
+    return scale.copy() if isinstance(scale, pd.Series | pd.DataFrame) else values
