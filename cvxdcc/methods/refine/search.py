@@ -4,8 +4,9 @@ import math
 from dataclasses import replace
 
 import cvxpy as cp
+import numpy as np
 
-from cvxdcc._arguments import whole_number
+from cvxdcc._arguments import Array, whole_number
 from cvxdcc.engine.limit import Limit
 from cvxdcc.engine.loss_rows import LossRows
 from cvxdcc.engine.model import Model
@@ -22,7 +23,7 @@ from cvxdcc.methods.refine.rounding import try_rounding
 from cvxdcc.methods.refine.tuning import tuned
 from cvxdcc.methods.refine.walk import Walk
 
-_AIMS = 12
+_AIMS, _BORROWED_SWAPS = 12, 150
 _MOST_ROWS = 24
 _CLOSE_ENOUGH = 0.01  # of the gap between CVaR and a bound
 
@@ -96,7 +97,38 @@ def _walk(
             walk.try_near(Lattice(session, limits).best_near(walk.best.point))
             return
         _aim_lower(session, limits, walk)
+    if swaps is None and any(limit.is_gradual for limit in limits):
+        _borrow_choices(session, limits, walk)
     walk.swap(swaps)
+
+
+def _borrow_choices(session: Session, limits: list[Limit], walk: Walk) -> None:
+    """Try what ordinary limits give up, at about the same weight. Their swaps reach farther."""
+    helper = session.by_default_solver(verbose=False, tells=False)
+    for change in (0, 1, -1, 2):
+        best = walk.best
+        if best is None or best.point is None or walk.is_done:
+            return
+        ordinary = [
+            _like_gradual(x, own, change) for x, own in zip(limits, best.given_up, strict=True)
+        ]
+        other = Walk(helper, ordinary)
+        other.descend()
+        other.try_near(best.point)
+        other.swap(_BORROWED_SWAPS)
+        if other.best is not None:
+            walk.try_giving_up(other.best.given_up, other.best.point)
+    walk.settle()
+
+
+def _like_gradual(limit: Limit, given_up: Array, change: int) -> Limit:
+    """Return the ordinary chance limit with a gradual one's margin, at a few scenarios more."""
+    if not limit.is_gradual:
+        return limit
+    weights, level = limit.loss.scenarios.weights, limit.levels[0]
+    step = max(weights.mean(), 0.05 * level)
+    share = np.clip(weights[given_up].sum() + change * step, 0, max(level - weights.mean(), 0))
+    return limit.at_weight(float(share))
 
 
 def _in_like_units(session: Session) -> list[Limit]:

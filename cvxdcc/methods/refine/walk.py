@@ -17,7 +17,7 @@ from cvxdcc.methods.refine.swaps import nudged, readmitted, surplus, to_release
 _SHARES = (0.3, 0.55, 0.75, 0.9)  # of α′ that is given up, step by step
 _BOLDER = (2.5, 6.0)  # times α′
 _SETTLING_STEPS = 8
-_GRADUAL_SWAPS = 300  # each is one or two solves, where any other takes several
+_GRADUAL = 2  # times as many swaps, since each is one or two solves where others take several
 _LINEAR_SWAPS, _CONVEX_SWAPS, _INTEGER_SWAPS = 600, 100, 10  # the dearer a step, the fewer
 
 
@@ -111,12 +111,11 @@ class Walk:
         affordable = max(int(2.5e7 / numbers), 30)
         if linear is not None:  # it keeps any integer variables where they are
             self._swap(linear, tries or min(affordable, _LINEAR_SWAPS))
+        more = _GRADUAL if any(limit.is_gradual for limit in self._limits) else 1
         if self._session.program.is_integer:
-            self._swap(self._stepper, min(tries or affordable, _INTEGER_SWAPS))
+            self._swap(self._stepper, min(tries or affordable, more * _INTEGER_SWAPS))
         elif linear is None:
-            is_gradual = any(limit.is_gradual for limit in self._limits)
-            most = _GRADUAL_SWAPS if is_gradual else _CONVEX_SWAPS
-            self._swap(self._stepper, tries or min(affordable, most))
+            self._swap(self._stepper, tries or min(affordable, more * _CONVEX_SWAPS))
 
     def _swap(self, stepper: Stepper, tries: int) -> None:
         assert self.best is not None
