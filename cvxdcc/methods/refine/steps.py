@@ -78,7 +78,7 @@ class Stepper:
         if not outcome.found:
             return Step(given_up, outcome, [])
         prices = [
-            Prices.of(*rounds.binding(i, outcome.duals), x.loss.size)
+            Prices.of(*rounds.binding(i, outcome.duals), rounds.limits[i].loss.size)
             if x.chance and not x.each
             else NO_PRICES
             for i, x in enumerate(self.limits)
