@@ -82,7 +82,7 @@ def write(
 
 
 def _link(draft: Draft, rows: Rows, t: Affine, given_up: Affine, reserve: float) -> None:
-    """Ask that t ≥ reserve/(α − the weight given up), by tangents, which about halves the search."""
+    """Ask that t ≥ reserve/(α − the weight given up), by tangents. That halves the search."""
     lefts = np.unique(np.geomspace(max(_least_left(rows), 1e-3 * rows.alpha), rows.alpha, 12))
     draft.require_nonneg(
         t - reserve / lefts - (given_up - (rows.alpha - lefts)) * (reserve / lefts**2)
