@@ -218,12 +218,19 @@ def _as_matrix(form: Form) -> tuple[sparse.csr_array, list[Shared]]:
 
 
 def _shortened(slope: sparse.csr_array, metric: Array | None, order: float) -> sparse.csr_array:
-    """Apply a dense metric to a row's slope. A 2-norm needs no more entries than unknowns."""
-    used = np.unique(slope.indices)
-    if metric is None and (order != 2 or slope.shape[0] <= len(used)):
+    """Apply a dense metric to a row's slope. A 2-norm needs no more entries than it has rank."""
+    used = np.union1d(slope.indices, slope.shape[1] - 1)
+    is_thin = np.diff(slope.indptr).max() <= 2 and slope.shape[0] < len(used)
+    if metric is None and (order != 2 or is_thin):
         return slope
     table = slope[:, used].toarray() if metric is None else metric @ slope[:, used]
-    entries = sparse.coo_array(np.linalg.qr(table, mode="r") if len(table) > len(used) else table)
+    sizes = np.linalg.norm(table, axis=0)
+    axes, lengths, _ = np.linalg.svd(table[:, :-1] / np.where(sizes > 0, sizes, 1)[:-1], False)
+    axes = axes[:, lengths > 1e-12 * lengths.max(initial=0)]
+    if axes.shape[1] + 1 < len(table):  # what is left of the constant is one more entry
+        rest = np.linalg.norm(table[:, -1] - axes @ (axes.T @ table[:, -1]))
+        table = np.vstack([axes.T @ table, np.append(np.zeros(len(used) - 1), rest)])
+    entries = sparse.coo_array(np.where(np.abs(table) > 1e-13 * sizes, table, 0.0))
     cells = entries.row, used[entries.col]
     return sparse.csr_array((entries.data, cells), (entries.shape[0], slope.shape[1]))
 

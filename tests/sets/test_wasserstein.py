@@ -187,6 +187,18 @@ def test_order_infinity_against_enumeration(kind, seed, norm, unit):
     assert dcc.solve(problem, "refine").reports[0].worst_case_risk <= 0.3
 
 
+@settings(max_examples=15)
+@given(seeds, norms, st.integers(1, 3), units)
+def test_a_slope_of_low_rank_keeps_its_norm(seed, norm, rank, unit):
+    rng = np.random.default_rng(seed)
+    mix, fixed = rng.normal(size=(6, rank)) @ rng.normal(size=(rank, 4)), rng.normal(size=6)
+    own = np.array([unit, 1, 1, 1 / unit])
+    xi = dcc.RandomParameter(np.zeros((2, 6)), ambiguity=dcc.Wasserstein(1, norm=norm))
+    x = cp.Variable(4, value=rng.normal(size=4) / own)
+    mean = dcc.worst_case_expectation((xi @ (mix * own)) @ x + fixed @ xi)
+    assert mean.value == pytest.approx(np.linalg.norm(mix @ (own * x.value) + fixed, DUAL[norm]))
+
+
 def test_each_entry_has_its_own_worst_case_and_its_own_dual():
     data, levels = np.random.default_rng(0).gamma(9, 1, (40, 6)), np.linspace(0.7, 0.95, 6)
     xi, x = dcc.RandomParameter(data, ambiguity=dcc.Wasserstein(0.05)), cp.Variable(6, nonneg=True)
