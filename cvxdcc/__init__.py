@@ -22,6 +22,7 @@ from cvxdcc.analysis.validate import validate
 from cvxdcc.atoms.chance_constraint import ChanceConstraint
 from cvxdcc.atoms.measures import cvar, expectation, value_at_risk, worst_case_expectation
 from cvxdcc.atoms.probability import prob
+from cvxdcc.atoms.recourse import recourse
 from cvxdcc.atoms.report import RiskReport
 from cvxdcc.data.discrete import Discrete
 from cvxdcc.data.histogram import Histogram
@@ -65,6 +66,7 @@ __all__ = [
     "explain",
     "histogram_radius",
     "prob",
+    "recourse",
     "samples_needed",
     "solve",
     "sweep",

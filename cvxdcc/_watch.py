@@ -5,7 +5,8 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
 from typing import Any, Self, TypeVar
 
 from cvxdcc._live_line import live_line
@@ -14,6 +15,8 @@ _DELAY, _BEAT = 2.0, 0.25  # seconds
 _BRIEF = 1.0  # Ctrl-C in a solve so young is meant for the loop around it
 
 T = TypeVar("T")
+# CVXPY's `.value` stands between a call and the second stages that it solves, and takes no watch.
+_CURRENT: ContextVar["Watch | None"] = ContextVar("watch", default=None)
 
 
 class Watch:
@@ -31,10 +34,24 @@ class Watch:
         self._ticker: threading.Thread | None = None
         self.begin("")
 
+    @classmethod
+    def current(cls) -> "Watch":
+        """Return that of the call in progress, or an idle one."""
+        return _CURRENT.get() or cls()
+
+    @classmethod
+    def unless_begun(cls, title: str) -> AbstractContextManager[object]:
+        """Watch work that may be a whole call of the user's, or a part of one."""
+        return cls(title) if _CURRENT.get() is None else nullcontext()
+
     def begin(self, method: str, objective: Callable[[float], float] | None = None) -> None:
         """Start on a method. For a search, `objective` turns a cost into the user's terms."""
         self._method, self._objective = method, objective
         self._first, self._best, self._bound = math.inf, math.inf, -math.inf
+        self._stages = 0
+
+    def solved(self, stages: int) -> None:
+        self._stages += stages
 
     def tell(self, best: float = math.inf, bound: float = -math.inf) -> None:
         """Take note of the cost of a safe plan, or of a bound on the least cost."""
@@ -71,6 +88,7 @@ class Watch:
 
     def text(self) -> str:
         parts = [f"{self._title} {self._count}".strip(), self._method, *self._figures()]
+        parts += [f"{self._stages:,} second stages solved"] * bool(self._stages)
         return " · ".join([*filter(None, parts), f"{self._seconds():.0f} s"])
 
     def _figures(self) -> list[str]:
@@ -101,6 +119,7 @@ class Watch:
             pause = _BEAT
 
     def __enter__(self) -> Self:
+        self._outer = _CURRENT.set(self)
         line = live_line() if self._is_shown else None
         if line is not None:
             self._line, self._done, self._drawing = line, threading.Event(), threading.Lock()
@@ -122,3 +141,4 @@ class Watch:
         if self.is_listening:
             signal.signal(signal.SIGINT, signal.default_int_handler)
         self.is_listening, self._ticker = False, None
+        _CURRENT.reset(self._outer)

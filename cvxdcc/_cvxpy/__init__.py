@@ -8,7 +8,16 @@ from cvxpy.problems.problem import SolverStats
 
 from cvxdcc._cvxpy.matrices import Matrices, solve_quietly, to_matrices
 from cvxdcc._cvxpy.notes import abridged, contents, not_noted, notes
-from cvxdcc._cvxpy.stand_ins import ObjectiveOnly, OnDemand, Tripwire, unbounded
+from cvxdcc._cvxpy.stand_ins import (
+    Claim,
+    ObjectiveOnly,
+    OnDemand,
+    Opaque,
+    SubjectTo,
+    Tripwire,
+    Unlisted,
+    unbounded,
+)
 from cvxdcc._cvxpy.state import (
     duals,
     have_values,
@@ -45,12 +54,16 @@ from cvxdcc._cvxpy.trees import (
 )
 
 __all__ = [
+    "Claim",
     "Inequality",
     "Matrices",
     "ObjectiveOnly",
     "OnDemand",
+    "Opaque",
     "SolverStats",
+    "SubjectTo",
     "Tripwire",
+    "Unlisted",
     "abridged",
     "analyse",
     "applied",

@@ -5,6 +5,7 @@ from typing import Any, NoReturn
 
 import cvxpy as cp
 from cvxpy.atoms.affine.wraps import Wrap
+from cvxpy.atoms.atom import Atom
 
 from cvxdcc.errors import BY_BISECTION, SolveError
 
@@ -79,6 +80,67 @@ class Tripwire(cp.Parameter):
         return f"Tripwire({self._label})"
 
     __str__ = __repr__
+
+
+class Claim(cp.Variable):
+    """An idle variable that raises an error wherever it meets the variable that it claims.
+
+    CVXPY gathers the variables of a problem in a set, where these two have the same hash.
+    """
+
+    def __init__(self, variable: cp.Variable, error: Callable[[str], Exception]) -> None:
+        super().__init__(name=f"{variable} in its stage")
+        self.variable, self._error = variable, error
+
+    def __hash__(self) -> int:
+        return hash(self.variable)
+
+    def __eq__(self, other: object) -> bool:
+        if other is self.variable:
+            raise self._error(str(other))
+        return other is self
+
+
+class Unlisted(cp.Variable):
+    """A variable that an `OnDemand` keeps to itself, since its sketch has another in its place."""
+
+
+class SubjectTo(Wrap):
+    """An expression that brings constraints. CVXPY's `indicator` would pass any as DPP."""
+
+    def __init__(self, expression: cp.Expression, constraints: list[cp.Constraint]) -> None:
+        self.expression, self.constraints = expression, constraints
+        super().__init__(expression + cp.transforms.indicator(constraints))
+
+    def is_atom_convex(self) -> bool:
+        return all(constraint.is_dcp() for constraint in self.constraints)
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        return False, False
+
+    def copy(self, args: Any = None, id_objects: Any = None) -> cp.Expression:
+        return self if args is None else args[0]
+
+
+class Opaque(Atom):
+    """A scalar function of some leaves, which CVXPY can reason about but never compiles."""
+
+    def shape_from_args(self) -> tuple[int, ...]:
+        return ()
+
+    def is_incr(self, idx: int) -> bool:
+        return False
+
+    is_decr = is_incr
+
+    def is_atom_convex(self) -> bool:
+        return bool(self.is_convex())
+
+    def is_atom_concave(self) -> bool:
+        return bool(self.is_concave())
+
+    def _grad(self, values: Any) -> list[None]:
+        return [None] * len(self.args)
 
 
 class ObjectiveOnly(cp.Expression, cp.Constraint):

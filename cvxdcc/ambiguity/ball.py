@@ -92,6 +92,11 @@ class Ball(AmbiguitySet, ABC):
     def _terms(self, p: Array, q: Array, excess: Array) -> Array:
         """Return q·φ(p/q) with its limits at 0. `excess` is p − q, free of cancellation."""
 
+    def spending(self, p: Array, q: Array) -> Array:
+        """Return each scenario's part in the divergence of the weights p from q."""
+        with np.errstate(all="ignore"):
+            return self._terms(p, q, p - q)
+
     def _total(self, p: Array, q: Array, excess: Array) -> float:
         with np.errstate(all="ignore"):
             return max(float(self._terms(p, q, excess).sum()), 0.0)

@@ -2,29 +2,24 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
 from cvxdcc import _cvxpy
-from cvxdcc._display import listing
 from cvxdcc.analysis.reuse import repeats
 from cvxdcc.atoms.nodes import RiskAtom, risk_atoms
 from cvxdcc.atoms.rebuild import all_random_parameters, chance_constraints
 from cvxdcc.data.density import Density
 from cvxdcc.data.discrete import Discrete
-from cvxdcc.data.distributions import check_not_several, draw, is_distribution
-from cvxdcc.data.labels import warn_of_other_rows
-from cvxdcc.data.observations import Observations, read_observations
+from cvxdcc.data.distributions import check_not_several, is_distribution
+from cvxdcc.data.observations import Observations
 from cvxdcc.errors import InputError, UsageError, warn
 from cvxdcc.losses.loss import Loss
+from cvxdcc.losses.new_rows import fresh_generator, matched, paired
 from cvxdcc.losses.random_parameter import RandomParameter, random_parameters
 from cvxdcc.losses.scenarios import Scenarios
-
-_DRAWS = 100_000
-_SEED = 0x5EED_DCC0_F4E5  # fixed, so that results repeat; unusual, so that the draws are new
 
 
 class NewData(NamedTuple):
@@ -42,7 +37,7 @@ def read_new(problem: cp.Problem, data: Any, atoms: Sequence[RiskAtom] = ()) -> 
     for parameter in data:
         if parameter.id not in known:
             raise InputError(f"data has {parameter}, which is not in the problem. Leave it out.")
-    constraints, rng = chance_constraints(problem), np.random.default_rng(_SEED)
+    constraints, rng = chance_constraints(problem), fresh_generator()
     trees = [atom.tree for atom in (*(c.atom for c in constraints), *atoms)]
     needed = {p.id for tree in trees for p in random_parameters(tree)}
     # A Discrete law is the truth already, unless `data` has another.
@@ -54,7 +49,7 @@ def read_new(problem: cp.Problem, data: Any, atoms: Sequence[RiskAtom] = ()) -> 
             laws[parameter.id] = values
         elif parameter.id in needed:
             laws.pop(parameter.id, None)
-            observed[parameter.id] = _matched(parameter, values)
+            observed[parameter.id] = matched(parameter, values)
             reused |= (
                 {parameter.data_id} if _is_reused(parameter, observed[parameter.id]) else set()
             )
@@ -63,7 +58,7 @@ def read_new(problem: cp.Problem, data: Any, atoms: Sequence[RiskAtom] = ()) -> 
     def of(atom: RiskAtom) -> Scenarios:
         parameters = random_parameters(atom.tree)
         is_known = all(p.is_exact and p.id not in given for p in parameters)
-        return atom.loss.scenarios if is_known else _paired(parameters, laws, observed, rng)
+        return atom.loss.scenarios if is_known else paired(parameters, laws, observed, rng)
 
     for constraint in constraints:
         for parameter in random_parameters(constraint.atom.tree):
@@ -90,44 +85,6 @@ def value_on(expression: cp.Expression, new: dict[int, Scenarios]) -> float:
 
     with np.errstate(all="ignore"):
         return float(np.ravel(_cvxpy.rewrite(expression, rule).value)[0])
-
-
-def _paired(
-    parameters: list[RandomParameter],
-    laws: dict[int, Any],
-    observed: dict[int, Observations],
-    rng: np.random.Generator,
-) -> Scenarios:
-    seen = [p for p in parameters if p.id in observed]
-    counts = {len(observed[p.id].values) for p in seen}
-    if len(counts) > 1:
-        raise InputError(
-            f"The new observations of {listing(map(str, parameters))} are paired row by row, but "
-            f"have {listing(sorted(counts))} rows. Give them the same rows."
-        )
-    for first, second in pairwise(seen):
-        pair = f"The new observations of {first} and {second}"
-        warn_of_other_rows(observed[first.id].index, observed[second.id].index, pair)
-    count = counts.pop() if counts else _DRAWS
-    tables = {p.data_id: observed[p.id].values for p in seen}
-    tables |= {
-        p.data_id: _matched(p, draw(laws[p.id], count, rng)).values
-        for p in parameters
-        if p.id in laws
-    }
-    return Scenarios.equally_likely(tables)
-
-
-def _matched(parameter: RandomParameter, data: Any) -> Observations:
-    """Read new observations, with labelled entries put in the parameter's order."""
-    pair = f"the new observations and {parameter}"
-    new = read_observations(data, parameter.observations.axes, pair)
-    if new.values.shape[1:] != parameter.shape:
-        raise InputError(
-            f"The new observations of {parameter} have shape {new.values.shape}, but need one row "
-            f"of shape {parameter.shape} each: ({', '.join(map(str, ('n', *parameter.shape)))})."
-        )
-    return new
 
 
 def _is_reused(parameter: RandomParameter, new: Observations) -> bool:

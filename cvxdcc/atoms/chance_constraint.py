@@ -12,7 +12,7 @@ from scipy.special import ndtr
 from cvxdcc._arguments import Array, unwrapped
 from cvxdcc._display import html_card, number
 from cvxdcc.atoms.entries import Entries, Part
-from cvxdcc.atoms.nodes import TailAtom
+from cvxdcc.atoms.nodes import TailAtom, watching
 from cvxdcc.atoms.report import LawRisk, RiskReport
 from cvxdcc.data.tables import blocks
 from cvxdcc.data.tail import allowance
@@ -147,9 +147,10 @@ class ChanceConstraint(cp.NonNeg):
         loss, pairing = self.atom.loss, self.atom.pairing
         chosen = np.arange(loss.count)[scenarios]
         values, allowed = np.empty((len(chosen), loss.size)), self.atom.tolerance()
-        for block in blocks(len(chosen), loss.width):
-            part = loss.values(chosen[block])
-            values[block] = np.where((part > 0) & (part <= allowed), 0.0, part)
+        with watching(loss):
+            for block in blocks(len(chosen), loss.width):
+                part = loss.values(chosen[block])
+                values[block] = np.where((part > 0) & (part <= allowed), 0.0, part)
         rows = loss.scenarios.rows
         index = pairing.index(scenarios if isinstance(rows, slice) else rows[scenarios])
         return pd.DataFrame(values, index, self.entries.index("loss"), copy=False)
@@ -200,7 +201,8 @@ class ChanceConstraint(cp.NonNeg):
 
     def violated(self, on: Scenarios | None = None) -> Array:
         self._require_values()
-        return self.atom.loss.violated(self.atom.tolerance(), each=not self.atom.joint, on=on)
+        with watching(self.atom.loss):
+            return self.atom.loss.violated(self.atom.tolerance(), each=not self.atom.joint, on=on)
 
     def _nominal_risk(self, failed: Array) -> Array:
         return self.atom.loss.scenarios.weight_of(failed).reshape(self.shape)

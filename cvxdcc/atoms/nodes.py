@@ -1,5 +1,6 @@
 """The nodes that stand for our atoms in CVXPY's trees, and how to find them there."""
 
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any, Self
 
@@ -9,8 +10,11 @@ import numpy as np
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
 from cvxdcc._display import number, one_line
+from cvxdcc._watch import Watch
 from cvxdcc.ambiguity.base import AmbiguitySet
 from cvxdcc.atoms.hinge import in_plain_cvxpy
+from cvxdcc.errors import InputError
+from cvxdcc.losses.compiler import has_stages
 from cvxdcc.losses.labels import by_entry
 from cvxdcc.losses.level import Level, Risk
 from cvxdcc.losses.loss import Loss
@@ -54,7 +58,10 @@ class RiskAtom(_cvxpy.OnDemand):
         return cp.reshape(flat, self._own_shape, order="C")
 
     def _value_impl(self) -> Any:
-        return self._flat_value().reshape(self.shape)[()] if self.unset() is None else None
+        if self.unset() is not None:
+            return None
+        with watching(self.loss):
+            return self._flat_value().reshape(self.shape)[()]
 
     def unset(self) -> cp.Expression | None:
         """Return a variable or parameter of the user's that has no value, if there is one."""
@@ -62,7 +69,8 @@ class RiskAtom(_cvxpy.OnDemand):
         return next((leaf for leaf in leaves if leaf.value is None), None)
 
     def variables(self) -> list[cp.Variable]:
-        return list(_cvxpy.contents(self._sketch).variables.values())
+        found = _cvxpy.contents(self._sketch).variables.values()
+        return [variable for variable in found if not isinstance(variable, _cvxpy.Unlisted)]
 
     def parameters(self) -> list[cp.Parameter]:
         found = [*ordinary_parameters(self._sketch), *ordinary_parameters(self.tree)]
@@ -138,6 +146,11 @@ class TailAtom(RiskAtom):
         level, quiet = level if joint else by_entry(level, tree), not check or kind == MEAN
         self.risk = Risk(level, ball, shape, lightest, complement=complement, quiet=quiet)
         self.guard = guard_of(ball)
+        if has_stages(loss.form) and not self.guard.has_alpha_prime:
+            raise InputError(
+                f"{ball} cannot take a second stage: its worst case lies beyond the scenarios, and "
+                f"the value of a recourse there is not known. Use a φ-ball such as dcc.KL."
+            )
         self.event = Event(loss, self.risk.perturbed, joint, kind, parameters)
         self.quantile = self.event.is_chance
         found = self.guard.limits(replace(self.event, is_plain=True))
@@ -213,6 +226,11 @@ class TailAtom(RiskAtom):
         return f"{name}({self._shown_tree()}{f', {level}' * (name != MEAN)})"
 
 
+def watching(loss: Loss) -> AbstractContextManager[object]:
+    """Show progress while a loss is evaluated, if that takes solves."""
+    return Watch.unless_begun("recourse") if has_stages(loss.form) else nullcontext()
+
+
 def risk_atoms(*nodes: Any) -> list[RiskAtom]:
     """Return the atoms in expressions or constraints, those inside other atoms too."""
     for node in (below for root in nodes for below in _cvxpy.not_noted(root, "atoms")):
@@ -228,4 +246,4 @@ def own_variables(*nodes: Any) -> list[cp.Variable]:
     tails = [atom for atom in risk_atoms(*nodes) if isinstance(atom, TailAtom)]
     hidden = {v.id for atom in tails for surrogate in atom.surrogates for v in surrogate.variables}
     found = {k: v for node in nodes for k, v in _cvxpy.contents(node).variables.items()}
-    return [variable for key, variable in found.items() if key not in hidden]
+    return [v for key, v in found.items() if not (key in hidden or isinstance(v, _cvxpy.Claim))]

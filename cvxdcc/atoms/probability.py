@@ -12,7 +12,7 @@ from cvxdcc._display import one_line
 from cvxdcc.atoms.chance_constraint import ChanceConstraint
 from cvxdcc.atoms.checks import check_curvature, check_random
 from cvxdcc.atoms.entries import Part
-from cvxdcc.atoms.nodes import TailAtom, own_variables
+from cvxdcc.atoms.nodes import TailAtom, own_variables, watching
 from cvxdcc.errors import UsageError
 from cvxdcc.losses.loss import Loss
 from cvxdcc.losses.random_parameter import SERIES_FIRST, ordinary_parameters, random_parameters
@@ -111,7 +111,8 @@ class Probability(_cvxpy.ObjectiveOnly):
         if any(leaf.value is None for leaf in leaves):
             return None
         atom = self._tail(0.5, ">=", check=False) if self._atom is None else self._atom
-        holds = ~atom.loss.violated(atom.tolerance(), each=self._each)
+        with watching(atom.loss):
+            holds = ~atom.loss.violated(atom.tolerance(), each=self._each)
         return unwrapped(atom.loss.scenarios.weight_of(holds).reshape(atom.shape))
 
     def __ge__(self, level: Any) -> ChanceConstraint:

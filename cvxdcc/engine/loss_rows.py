@@ -12,8 +12,9 @@ from cvxdcc._arguments import Array
 from cvxdcc.engine.affine import Affine
 from cvxdcc.engine.compilation import Compiled
 from cvxdcc.engine.program import Draft
+from cvxdcc.engine.stages.stage import Stage
 from cvxdcc.losses.form import Form, Shared, Term
-from cvxdcc.losses.loss import Loss
+from cvxdcc.losses.loss import Loss, all_pairs
 from cvxdcc.losses.nonlinear import Nonlinear
 from cvxdcc.losses.scenarios import Batch
 
@@ -28,6 +29,8 @@ class LossRows:
     columns: dict[Shared, Array]
     # For some atoms, the piece that stands for each entry in each scenario, unless it is EXACT.
     choices: dict[Nonlinear, Array] = field(default_factory=dict)
+    # For some stages, what is added to the sides, scenario by scenario.
+    relief: dict[Stage, Affine] = field(default_factory=dict)
     _graphs: dict[tuple[Nonlinear, bytes], "_Graph"] = field(default_factory=dict)
 
     def of(self, draft: Draft, loss: Loss, scenarios: Array, rows: Array) -> Affine:
@@ -98,10 +101,20 @@ class LossRows:
                 total = total + part.summed(own, len(entries))
         return total
 
+    def _stage(self, draft: Draft, stage: Stage, batch: Batch, scenarios: Array) -> Affine:
+        used, copy = np.unique(scenarios, return_inverse=True)
+        position, rows = all_pairs(len(used), stage.sides.size)
+        sides = self.of_form(draft, stage.sides, batch, used[position], rows)
+        if stage in self.relief:
+            sides = sides + self.relief[stage][used[position] * stage.sides.size + rows]
+        return stage.written(draft, sides, batch[stage.factors][used])[copy]
+
     def _atom(
         self, draft: Draft, atom: Nonlinear, batch: Batch, scenarios: Array, entries: Array
     ) -> Affine:
         """Return an atom's entries, from one copy of its graph for each piece that is used."""
+        if isinstance(atom, Stage):
+            return self._stage(draft, atom, batch, scenarios)
         pieces = atom.size // atom.piece_size
         piece, place = np.divmod(entries, atom.piece_size)
         used, copy = np.unique(scenarios * pieces + piece, return_inverse=True)

@@ -31,6 +31,12 @@ class Observed:
         return batch.tables[self.key]
 
 
+class Precompiled(_cvxpy.Opaque):
+    """A node that brings its own form."""
+
+    form: Form
+
+
 class Compiler:
     """Compiles expressions. With `affine_sources`, every shared source is affine.
 
@@ -58,9 +64,11 @@ class Compiler:
     def _compile(self, node: cp.Expression) -> Form:
         if isinstance(node, RandomParameter):
             return Form.of_feature(Observed(node.data_id, node.size))
+        if isinstance(node, Precompiled):
+            return node.form
         kind, args = _cvxpy.kind(node), _cvxpy.arguments(node)
         if not random_parameters(node):
-            if _is_number(node):
+            if is_number(node):
                 return Form.constant(_cvxpy.dense(node.value))
             # Looking through slices and signs lets x[0] and -x[1] share the one source x.
             see_through = kind in ("select", "negate") and len(args) == 1
@@ -91,30 +99,25 @@ class Compiler:
             targets = np.argsort(entries.ravel()) // entries.shape[1]
             return self.form(args[0]).summed(targets, node.size)
         if kind == "multiply":
-            return self._product(args, *(_spread(arg, node) for arg in args))
+            return self._product(args, *factor_pairs(node)[:2])
         if kind == "matmul":
             return self._matmul(node, *args)
         if kind == "linear":
-            free = [i for i, arg in enumerate(args) if not _is_number(arg)]
+            free = [i for i, arg in enumerate(args) if not is_number(arg)]
             if len(free) == 1:
                 return self.form(args[free[0]]).mapped(_matrix(node, free[0]))
         return None
 
     def _matmul(self, node: cp.Expression, left: cp.Expression, right: cp.Expression) -> Form:
-        a_shape = left.shape if left.ndim > 1 else (1, left.size)
-        b_shape = right.shape if right.ndim > 1 else (right.size, 1)
-        if node.ndim <= 2 and _is_number(left):
+        a_shape, b_shape = _as_matrices(left, right)
+        if node.ndim <= 2 and is_number(left):
             matrix = sparse.csr_array(left.value.reshape(a_shape))
             return self.form(right).mapped(sparse.kron(matrix, sparse.eye_array(b_shape[1]), "csr"))
-        if node.ndim <= 2 and _is_number(right):
+        if node.ndim <= 2 and is_number(right):
             matrix = sparse.csr_array(right.value.reshape(b_shape).T)
             return self.form(left).mapped(sparse.kron(sparse.eye_array(a_shape[0]), matrix, "csr"))
-        i, j = np.broadcast_arrays(
-            np.arange(left.size).reshape(a_shape)[..., :, None, :],
-            np.arange(right.size).reshape(b_shape).swapaxes(-1, -2)[..., None, :, :],
-        )
-        products = self._product([left, right], i.ravel(), j.ravel())
-        return products.summed(np.arange(i.size) // a_shape[-1], node.size)
+        i, j, targets = factor_pairs(node)
+        return self._product([left, right], i, j).summed(targets, node.size)
 
     def _product(self, args: list[cp.Expression], i: Array, j: Array) -> Form:
         return product(self._factor(args[0]).taken(i), self._factor(args[1]).taken(j), args)
@@ -140,6 +143,26 @@ class Compiler:
         return form if arg.size == node.size else form.taken(_spread(arg, node))
 
 
+def factor_pairs(node: cp.Expression) -> tuple[Array, Array, Array]:
+    """List the entries of a product's two factors that meet, and the entry that they add to."""
+    left, right = _cvxpy.arguments(node)
+    if _cvxpy.kind(node) == "multiply":
+        return _spread(left, node), _spread(right, node), np.arange(node.size)
+    a_shape, b_shape = _as_matrices(left, right)
+    i, j = np.broadcast_arrays(
+        np.arange(left.size).reshape(a_shape)[..., :, None, :],
+        np.arange(right.size).reshape(b_shape).swapaxes(-1, -2)[..., None, :, :],
+    )
+    return i.ravel(), j.ravel(), np.arange(i.size) // a_shape[-1]
+
+
+def _as_matrices(left: cp.Expression, right: cp.Expression) -> tuple[tuple[int, ...], ...]:
+    return (
+        left.shape if left.ndim > 1 else (1, left.size),
+        right.shape if right.ndim > 1 else (right.size, 1),
+    )
+
+
 def nonlinear_atoms(form: Form) -> list[Nonlinear]:
     """Return the atoms in a form, features and sources alike, the inner ones first."""
 
@@ -153,11 +176,16 @@ def nonlinear_atoms(form: Form) -> list[Nonlinear]:
     return [part for part in _cvxpy.bottom_up(form, below) if isinstance(part, Nonlinear)]
 
 
+def has_stages(form: Form) -> bool:
+    sources = (term.source for inner in form.nested() for term in inner.terms)
+    return any(isinstance(source, Nonlinear) and source.is_program for source in sources)
+
+
 def holds_only_data(node: cp.Expression) -> bool:
     return not (_cvxpy.contents(node).variables or ordinary_parameters(node))
 
 
-def _is_number(node: cp.Expression) -> bool:
+def is_number(node: cp.Expression) -> bool:
     found = _cvxpy.contents(node)
     return not (found.variables or found.parameters)
 
@@ -199,7 +227,7 @@ def _matrix(node: cp.Expression, position: int) -> sparse.csr_array:
 def _in_simpler_atoms(node: cp.Expression) -> cp.Expression | None:
     """Rewrite an atom in atoms that have a batching rule, where that is possible."""
     kind, args = _cvxpy.kind(node), _cvxpy.arguments(node)
-    if kind == "divide" and not (_is_number(args[0]) and args[1].size == node.size):
+    if kind == "divide" and not (is_number(args[0]) and args[1].size == node.size):
         if not args[1].variables():
             return cp.multiply(args[0], cp.Constant(np.ones(args[1].shape)) / args[1])
     elif kind in ("norm1", "norm_inf"):
@@ -208,7 +236,7 @@ def _in_simpler_atoms(node: cp.Expression) -> cp.Expression | None:
     elif kind == "quad_over_lin" and not args[1].variables():
         axis = _cvxpy.setting(node, "axis")
         return cp.sum(cp.square(args[0]), axis=axis) / cp.reshape(args[1], (), order="F")
-    elif kind == "quad_form" and _is_number(args[1]) and node.is_dcp():
+    elif kind == "quad_form" and is_number(args[1]) and node.is_dcp():
         eigenvalues, vectors = np.linalg.eigh(_cvxpy.dense(args[1].value))
         sign = 1.0 if node.is_convex() else -1.0
         root = np.sqrt(np.maximum(sign * eigenvalues, 0))[:, None] * vectors.T

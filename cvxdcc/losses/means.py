@@ -8,6 +8,7 @@ from scipy import sparse
 
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
+from cvxdcc.losses.compiler import has_stages
 from cvxdcc.losses.form import Form, Shared, Term
 from cvxdcc.losses.loss import Loss
 from cvxdcc.losses.moments import is_affine_in_data, same_moments
@@ -20,13 +21,14 @@ _FEW = 2000  # copies that are quicker to solve whole
 def lean_mean(loss: Loss, *, convex: bool) -> tuple[cp.Expression, Loss | None]:
     """Return each row's mean, as an expression that may hold a new variable.
 
-    That variable stands for the means of the piecewise linear terms. It comes with a loss, each of
-    whose rows must have a mean of at most 0.
+    That variable stands for the means of the piecewise linear terms and the second stages. It comes
+    with a loss, each of whose rows must have a mean of at most 0.
     """
     curved = [term for term in loss.form.terms if isinstance(term.source, Nonlinear)]
-    if loss.count * sum(len(term.row) for term in curved) <= _FEW:
+    staged = [term for term in curved if has_stages(Form(loss.size, [term]))]
+    if not staged and loss.count * sum(len(term.row) for term in curved) <= _FEW:
         return loss.mean(), None
-    kinked = [term for term in curved if is_piecewise_linear(Form(loss.size, [term]))]
+    kinked = [t for t in curved if t in staged or is_piecewise_linear(Form(loss.size, [t]))]
     squares = [term for term in curved if _is_square(term)]
     rest = [term for term in curved if term not in kinked and term not in squares]
     linear = [term for term in loss.form.terms if term not in curved]

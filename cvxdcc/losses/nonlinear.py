@@ -13,6 +13,7 @@ from scipy.special import logsumexp
 
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
+from cvxdcc.data.tables import typical
 from cvxdcc.losses.domain import within_domain
 from cvxdcc.losses.form import Form
 from cvxdcc.losses.random_parameter import random_parameters
@@ -24,6 +25,7 @@ class Nonlinear:
 
     batches_values = False
     batches_expression = False
+    is_program = False  # a second stage, whose value takes a solve and may be infinite
 
     def __init__(self, node: cp.Expression, arguments: list[Form], size: int | None = None) -> None:
         self.node, self.arguments = node, arguments
@@ -36,6 +38,14 @@ class Nonlinear:
     def apply(self, values: list[Array], sizes: Callable[[int], Any] = lambda i: 0.0) -> Array:
         """Apply the atom to arguments that have one row a scenario, with terms of these sizes."""
         return within_domain(self.node, self._apply, values, sizes)
+
+    def term_sizes(self, batch: Batch) -> Array:
+        """Return the typical size of the terms whose rounding shows in each entry."""
+        return typical(batch[self])
+
+    def slopes(self, batch: Batch) -> Array:
+        """Return a second stage's slopes in its first argument, one row a scenario."""
+        raise NotImplementedError
 
     @property
     def leaning(self) -> int:

@@ -257,5 +257,6 @@ def stray(parameter: object) -> NoValueError:
     return NoValueError(
         f"The random parameter {parameter} stands outside any atom, where it has no value. Put "
         "the constraint inside dcc.prob(...) >= 0.95, or the expression inside dcc.expectation, "
-        "dcc.cvar or dcc.value_at_risk."
+        "dcc.cvar or dcc.value_at_risk. If some of the constraint's variables are chosen once "
+        f"{parameter} is known, put it in a second stage with dcc.recourse."
     )

@@ -1,10 +1,12 @@
 """Tangents to a weighted mean of a piecewise linear loss.
 
 Putting any one of a maximum's pieces in its place can only lower a convex loss. With the pieces
-that lead at a point, the result is linear, lies below the loss, and touches it there.
+that lead at a point, the result is linear, lies below the loss, and touches it there. A second
+stage's pieces are its duals.
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -17,10 +19,11 @@ from cvxdcc.losses.nonlinear import Nonlinear
 from cvxdcc.losses.scenarios import Batch
 
 
-def is_piecewise_linear(form: Form) -> bool:
+def is_piecewise_linear(form: Form, *, but_for_stages: bool = False) -> bool:
     """Tell whether it is so in its shared sources, whatever those are."""
     sources = (term.source for inner in form.nested() for term in inner.terms)
-    return all(source.leaning for source in sources if isinstance(source, Nonlinear))
+    atoms = (source for source in sources if isinstance(source, Nonlinear))
+    return all(atom.leaning or (but_for_stages and atom.is_program) for atom in atoms)
 
 
 def tangents(loss: Loss, weights: Array, tilt: Array | None = None) -> Form:
@@ -34,45 +37,82 @@ def tangents(loss: Loss, weights: Array, tilt: Array | None = None) -> Form:
     for block in blocks(loss.count, loss.width):
         batch = loss.scenarios.batch(block, shared)
         table = np.broadcast_to(weights[block], (batch.count, loss.size))
-        terms += _summed(loss.form, batch, table, np.arange(loss.size), tilt)
-    return Form(loss.size, terms).mapped(sparse.eye_array(loss.size, format="csr"))
+        terms += _Sums(batch).of(loss.form, table, np.arange(loss.size), tilt)
+    return _tidy(loss.size, terms)
 
 
-def _summed(
-    form: Form, batch: Batch, weights: Array, owner: Array, tilt: Array | None = None
-) -> Iterator[Term]:
-    """Yield the terms of Σ over scenarios of weights × form, with entry r in row `owner[r]`."""
-    mass = weights.sum(axis=0)
-    for term in form.terms:
-        if isinstance(term.source, Nonlinear):
-            yield from _of_leading_pieces(term, term.source, batch, weights, owner, tilt)
-            continue
-        if term.feature is None:
-            sums = mass[term.row]
-        elif 16 * len(term.row) < form.size * term.feature.size:
-            sides = picked(weights, term.row), picked(batch[term.feature], term.p)
-            sums = np.einsum("ij,ij->j", *sides)
-        else:
-            sums = (weights.T @ batch[term.feature])[term.row, term.p]
-        yield Term(None, term.source, owner[term.row], 0 * term.p, term.c, sums * term.coefficient)
+def tangents_by_group(loss: Loss, weights: Array, groups: Array, count: int) -> Form:
+    """Return the same for the sum over all rows, with an entry for each group of scenarios."""
+    terms: list[Term] = []
+    shared = dict(loss.point)
+    for block in blocks(loss.count, loss.width):
+        batch = loss.scenarios.batch(block, shared)
+        members = np.ones(batch.count), groups[block], np.arange(batch.count + 1)
+        sums = _Sums(batch, sparse.csc_array(members, (count, batch.count)))
+        terms += sums.of(loss.form, weights[block], np.zeros(loss.size, dtype=int))
+    return _tidy(count, terms)
 
 
-def _of_leading_pieces(
-    term: Term, atom: Nonlinear, batch: Batch, weights: Array, owner: Array, tilt: Array | None
-) -> Iterator[Term]:
-    own = picked(weights, term.row)
-    if term.feature is not None:
-        own = own * picked(batch[term.feature], term.p)
-    pieces = atom.branches(term.c)
-    values = [piece.evaluate(batch) if piece.terms else np.zeros(()) for piece in pieces]
-    if tilt is not None:
-        values[0] = values[0] - atom.leaning * tilt[term.row]
-    best = values[0]
-    for value in values[1:]:
-        best = (np.maximum if atom.leaning > 0 else np.minimum)(best, value)
-    is_open = np.ones(own.shape, dtype=bool)
-    for piece, value in zip(pieces, values, strict=True):
-        leads = is_open & (value == best)
-        is_open ^= leads
-        if piece.terms:
-            yield from _summed(piece.scaled(term.coefficient), batch, own * leads, owner[term.row])
+def _tidy(size: int, terms: list[Term]) -> Form:
+    return Form(size, terms).mapped(sparse.eye_array(size, format="csr"))
+
+
+@dataclass(frozen=True)
+class _Sums:
+    """Sums over a batch's scenarios: over all, or over those that each line of `groups` marks."""
+
+    batch: Batch
+    groups: sparse.csc_array | None = None
+
+    def of(
+        self, form: Form, weights: Array, owner: Array, tilt: Array | None = None
+    ) -> Iterator[Term]:
+        """Yield the terms of Σ weights × form, with entry r in row `owner[r]` or its group's."""
+        mass = weights.sum(axis=0)
+        for term in form.terms:
+            if isinstance(term.source, Nonlinear):
+                below = self._of_stage if term.source.is_program else self._of_leading_pieces
+                yield from below(term, term.source, self._factors(term, weights), owner, tilt)
+                continue
+            if self.groups is not None:
+                table = self.groups @ self._factors(term, weights) * term.coefficient
+                rows, own = np.nonzero(table)
+                yield Term(None, term.source, rows, 0 * rows, term.c[own], table[rows, own])
+                continue
+            if term.feature is None:
+                sums = mass[term.row]
+            elif 16 * len(term.row) < form.size * term.feature.size:
+                sides = picked(weights, term.row), picked(self.batch[term.feature], term.p)
+                sums = np.einsum("ij,ij->j", *sides)
+            else:
+                sums = (weights.T @ self.batch[term.feature])[term.row, term.p]
+            rows = owner[term.row]
+            yield Term(None, term.source, rows, 0 * rows, term.c, sums * term.coefficient)
+
+    def _factors(self, term: Term, weights: Array) -> Array:
+        own = picked(weights, term.row)
+        return own if term.feature is None else own * picked(self.batch[term.feature], term.p)
+
+    def _of_stage(
+        self, term: Term, stage: Nonlinear, own: Array, owner: Array, tilt: Array | None
+    ) -> Iterator[Term]:
+        sides, slopes = stage.arguments[0], stage.slopes(self.batch)
+        for row, weights in zip(owner[term.row], (own * term.coefficient).T, strict=True):
+            yield from self.of(sides, weights[:, None] * slopes, np.full(sides.size, row))
+
+    def _of_leading_pieces(
+        self, term: Term, atom: Nonlinear, own: Array, owner: Array, tilt: Array | None
+    ) -> Iterator[Term]:
+        pieces = atom.branches(term.c)
+        values = [piece.evaluate(self.batch) if piece.terms else np.zeros(()) for piece in pieces]
+        if tilt is not None:
+            values[0] = values[0] - atom.leaning * tilt[term.row]
+        best = values[0]
+        for value in values[1:]:
+            best = (np.maximum if atom.leaning > 0 else np.minimum)(best, value)
+        is_open = np.ones(own.shape, dtype=bool)
+        for piece, value in zip(pieces, values, strict=True):
+            leads = is_open & (value == best)
+            is_open ^= leads
+            if piece.terms:
+                yield from self.of(piece.scaled(term.coefficient), own * leads, owner[term.row])

@@ -90,7 +90,7 @@ def _guessed_noise(value: Array) -> Array:
 
 
 def _noise_of_atom(atom: Nonlinear, probe: Batch, known: Mapping[Shared, Array]) -> Array:
-    own = _SOLVER_NOISE * typical(probe[atom])
+    own = _SOLVER_NOISE * atom.term_sizes(probe)
     if not _cvxpy.is_homogeneous(atom.node):
         return own
     inherited = np.concatenate([_noise(argument, probe, known) for argument in atom.arguments])

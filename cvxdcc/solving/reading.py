@@ -42,6 +42,7 @@ def check_problem(
 ) -> None:
     """Refuse a problem that no method can solve, naming the part at fault."""
     pieces = parts(problem)
+    problem.variables()  # which notices a second stage's variable outside it
     for parameter in random_parameters(problem):
         raise stray(parameter)
     markers = [p for p in problem.parameters() if isinstance(p, _cvxpy.Tripwire)]

@@ -19,6 +19,7 @@ from cvxdcc.engine.model import Model
 from cvxdcc.engine.session import Outcome
 from cvxdcc.engine.solvers.choice import Solvers
 from cvxdcc.engine.solvers.messages import INFEASIBLE, UNBOUNDED
+from cvxdcc.engine.stages.stage import stages_in
 from cvxdcc.errors import InputError, LabelError, warn
 from cvxdcc.methods.registry import METHODS, Method, method_named
 from cvxdcc.methods.safest import safest
@@ -111,6 +112,9 @@ def solve_silently(
     watch.begin(method, reading.as_objective if chosen.search else None)
     with _cvxpy.restoring(problem.variables(), problem.constraints, always=False):
         model = reading.model()
+        for limit in (*model.limits, *goals):
+            for stage in stages_in(limit.loss.form):
+                stage.forget()
         outcome = _run(chosen, reading, model, solvers, own, memory)
         if watch.is_interrupted:
             outcome = _interrupted(outcome)

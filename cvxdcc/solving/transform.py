@@ -88,6 +88,7 @@ def transform(problem: cp.Problem, method: str = "cvar", **options: Any) -> cp.P
             constraints += _drafted(*chosen.formulate(model.for_search(), solvers, **own))
     elif chosen.restrict is not None:
         constraints = constraints + _restricted(model, chosen.restrict)
+    cost, *constraints = _with_copies_in_view([cost, *constraints])
     return cp.Problem(cp.Minimize(cost) if model.sense > 0 else cp.Maximize(-cost), constraints)
 
 
@@ -102,6 +103,20 @@ def _restricted(model: Model, restrict: Restriction) -> list[cp.Constraint]:
             is_limit = isinstance(piece, Limit)
             constraints.append(in_plain_cvxpy(piece).expression() <= 0 if is_limit else piece)
     return constraints
+
+
+def _with_copies_in_view(parts: list[Any]) -> list[Any]:
+    """Move the rows of second stages out of their expressions, to the end of the list."""
+    rows: list[cp.Constraint] = []
+
+    def rule(node: Any) -> cp.Expression | None:
+        if not isinstance(node, _cvxpy.SubjectTo):
+            return None
+        rows.extend(node.constraints)
+        return node.expression
+
+    done: dict[int, Any] = {}
+    return [*(_cvxpy.rewrite(part, rule, done) for part in parts), *rows]
 
 
 def _drafted(session: Session, draft: Draft) -> list[cp.Constraint]:

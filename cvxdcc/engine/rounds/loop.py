@@ -16,9 +16,10 @@ from cvxdcc.engine.point import Point
 from cvxdcc.engine.rounds.growth import grow
 from cvxdcc.engine.rounds.kinks import approach_by_means
 from cvxdcc.engine.rounds.mean_cuts import MeanCuts
-from cvxdcc.engine.rounds.relaxations import Relaxation, relaxations
+from cvxdcc.engine.rounds.relaxations import Relaxation, relaxations, with_copies
 from cvxdcc.engine.rounds.seeding import needs_point, seed
 from cvxdcc.engine.rounds.smooth_start import Cut, SmoothModel, descend
+from cvxdcc.engine.rounds.stage_cuts import StageCuts
 from cvxdcc.engine.rounds.tail_cuts import TailCuts
 from cvxdcc.engine.rounds.tilt_cuts import TiltCuts
 from cvxdcc.engine.rounds.working_set import Formula, WorkingSet
@@ -26,7 +27,7 @@ from cvxdcc.engine.session import Outcome, Session
 from cvxdcc.engine.solvers.messages import UNBOUNDED
 from cvxdcc.errors import SolveError
 
-_Cuts = MeanCuts | TailCuts | TiltCuts
+_Cuts = MeanCuts | StageCuts | TailCuts | TiltCuts
 _STALL = 1e-8  # of the cost's size
 _THINNING = 8  # each coarser start has this many times fewer scenarios
 _LONG = 200  # entries in a loss, beyond which a dense cone is a dearer start than a subsample
@@ -47,8 +48,10 @@ class Rounds:
     def solve(self, start: Point | None = None) -> Outcome:
         """Return the optimum on all scenarios. A `start` near it saves rounds."""
         self.parts = [relaxations(limit, self.session) for limit in self.limits]
-        sets = self._all(WorkingSet)
+        sets = [working for working in self._all(WorkingSet) if not working.is_complete]
         is_close = start is not None
+        if start is None and self._all(StageCuts):
+            start = self._on_samples()
         if any(map(needs_point, sets)) and not self.session.out_of_time:
             start, is_close = self._approach(start)
         if self.session.out_of_time:
@@ -73,9 +76,18 @@ class Rounds:
     def _is_whole(self) -> bool:
         return all(part.is_complete for part in self._all())
 
+    def _on_samples(self) -> Point | None:
+        """Solve with a few copies in place of the cuts, which tells where to take the first."""
+        limits = [x.sample() if isinstance(x, StageCuts) else x.limit for x in self._all()]
+        helper = self.session.relaxed().by_default_solver(rough=True)
+        try:
+            return Rounds(helper, limits, self.formula, True, self.cuts).solve().point
+        except SolveError:
+            return None
+
     def _approach(self, start: Point | None) -> tuple[Point | None, bool]:
         """Find a point near the optimum cheaply, and tell whether it is very near."""
-        needy = [working for working in self._all(WorkingSet) if needs_point(working)]
+        needy = [w for w in self._all(WorkingSet) if needs_point(w) and not w.is_complete]
         large = [working.limit for working in needy]
         rest = [part.limit for part in self._all() if part not in needy]
         # Only the last rounds give the answer, so these take the default solver.
@@ -140,7 +152,7 @@ class Rounds:
 
     def _holds(self, point: Point) -> bool:
         holding = (x.given_up is None and x.shortfall(point) is None for x in self.limits)
-        return not self._all(TiltCuts | MeanCuts) and all(holding)
+        return not self._all(TiltCuts | MeanCuts | StageCuts) and all(holding)
 
     def _revise(self, status: str) -> bool:
         """Change what may have left a round without a solution. Return False if nothing may."""
@@ -150,7 +162,12 @@ class Rounds:
 
     def _grow(self, point: Point) -> bool:
         grown = [grow(working, point) for working in self._all(WorkingSet)]
-        return any(grown + [cuts.grow(point) for cuts in self._all(_Cuts)])
+        grown += [cuts.grow(point) for cuts in self._all(_Cuts)]
+        for parts in self.parts if any(grown) else ():
+            for i, part in enumerate(parts):
+                if isinstance(part, StageCuts) and part.is_overdue:
+                    parts[i] = with_copies(part.limit, self.session)
+        return any(grown)
 
     def _can_fill(self) -> bool:
         unfilled = [working for working in self._all(WorkingSet) if not working.is_complete]

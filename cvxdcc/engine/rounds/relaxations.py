@@ -6,11 +6,13 @@ from cvxdcc._arguments import Array
 from cvxdcc.engine.limit import Limit
 from cvxdcc.engine.program import Draft
 from cvxdcc.engine.rounds.mean_cuts import MeanCuts
+from cvxdcc.engine.rounds.stage_cuts import StageCuts
 from cvxdcc.engine.rounds.tail_cuts import TailCuts
 from cvxdcc.engine.rounds.tilt_cuts import TiltCuts
 from cvxdcc.engine.rounds.working_set import Formula, WorkingSet
 from cvxdcc.engine.session import Session
 from cvxdcc.engine.tilted_limit import TiltedLimit
+from cvxdcc.losses.compiler import has_stages
 
 
 class Constants:
@@ -30,11 +32,13 @@ class Constants:
         return duals[self._priced]
 
 
-Relaxation: TypeAlias = Constants | MeanCuts | TailCuts | TiltCuts | WorkingSet
+Relaxation: TypeAlias = Constants | MeanCuts | StageCuts | TailCuts | TiltCuts | WorkingSet
 
 
 def relaxations(limit: Limit, session: Session) -> list[Relaxation]:
     """Return what stands for a convex limit, at first. Their prices are the limit's, in order."""
+    if has_stages(limit.loss.form):
+        return [part for row in limit.row_by_row() for part in _with_stages(row, session)]
     if isinstance(limit, TiltedLimit):
         is_separable = limit.loss.form.is_separable
         return [TiltCuts(limit, session)] if is_separable else [*mean_cuts(limit, session)]
@@ -44,6 +48,21 @@ def relaxations(limit: Limit, session: Session) -> list[Relaxation]:
     if TailCuts.suits(limit):
         return [TailCuts(limit, session)]
     return [WorkingSet(row, session.rows) for row in limit.row_by_row()]
+
+
+def _with_stages(limit: Limit, session: Session) -> list[Relaxation]:
+    if not has_stages(limit.loss.form):
+        return relaxations(limit, session)
+    return [StageCuts(limit, session) if StageCuts.suits(limit) else with_copies(limit, session)]
+
+
+def with_copies(limit: Limit, session: Session) -> MeanCuts | WorkingSet:
+    """Return one requirement with all its scenarios written out."""
+    if isinstance(limit, TiltedLimit):
+        return MeanCuts(limit, session, limit)
+    whole = WorkingSet(limit, session.rows)
+    whole.fill()
+    return whole
 
 
 def mean_cuts(limit: Limit, session: Session) -> list[MeanCuts]:
@@ -64,6 +83,4 @@ def write_whole(limit: Limit, session: Session, draft: Draft, formula: Formula) 
         Constants(limit, session).write(draft, formula)
         return
     for row in limit.row_by_row():
-        whole = WorkingSet(row, session.rows)
-        whole.fill()
-        whole.write(draft, formula)
+        with_copies(row, session).write(draft, formula)

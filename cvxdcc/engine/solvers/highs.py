@@ -23,7 +23,7 @@ _STATUSES = {
         cp.USER_LIMIT,
     ),
 }
-_CONTINUOUS = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+ACCURATE = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
 # By default it stops within 0.01% of the optimum, and "exact" should mean more than that.
 _INTEGER = {"mip_rel_gap": 1e-7, "mip_abs_gap": 1e-9}
 _LONG = 50_000  # entries; a smaller linear program ends soon, and would only be slowed by callbacks
@@ -112,7 +112,7 @@ def _listen(highs: highspy.Highs, program: Program, request: Request) -> None:
 def _own_options(program: Program, request: Request) -> dict[str, Any]:
     options: dict[str, Any] = {"output_flag": request.verbose, "time_limit": request.seconds}
     if not program.is_integer:
-        return options | _CONTINUOUS
+        return options | ACCURATE
     if request.lean or program.integer.sum() <= _FEW_INTEGERS:
         options |= _LEAN
     if request.cutoff is not None:

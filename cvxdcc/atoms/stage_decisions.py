@@ -1,0 +1,92 @@
+"""A second stage's variables in each scenario, as labelled tables."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NoReturn
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+
+from cvxdcc._display import listing, one_line, text_card
+from cvxdcc._watch import Watch
+from cvxdcc.atoms.nodes import own_variables
+from cvxdcc.data.distributions import check_not_several, is_distribution
+from cvxdcc.data.tables import blocks
+from cvxdcc.engine.affine import Affine
+from cvxdcc.engine.stages.stage import Stage
+from cvxdcc.errors import InputError, LabelError, NoValueError
+from cvxdcc.losses.new_rows import fresh_generator, matched, paired
+from cvxdcc.losses.pairing import Pairing
+from cvxdcc.losses.random_parameter import RandomParameter, ordinary_parameters, random_parameters
+from cvxdcc.losses.scenarios import Scenarios
+from cvxdcc.losses.variable_labels import variable_labels
+
+
+class Decisions(dict[cp.Variable, Any]):
+    """Maps each variable, or its name, to its table."""
+
+    def __missing__(self, key: object) -> Any:
+        found = [table for v, table in self.items() if isinstance(key, str) and str(v) == key]
+        return found[0] if len(found) == 1 else self._refuse(key)
+
+    def _refuse(self, key: object) -> NoReturn:
+        raise LabelError(
+            f"{one_line(key, 60)} is not one of this second stage's variables. Give one of the "
+            f"cp.Variables themselves: {listing(map(str, self))}."
+        )
+
+    def __repr__(self) -> str:
+        rows = [(one_line(v, 30), " × ".join(f"{n:,}" for n in t.shape)) for v, t in self.items()]
+        return text_card("Decisions: a table for each variable, with a row for each scenario", rows)
+
+
+def decisions(
+    stage: Stage, chosen: Affine, own: Sequence[cp.Variable], trees: list[cp.Expression], data: Any
+) -> Decisions:
+    """`chosen` takes the stage's columns to its variables, whose labels the `trees` may tell."""
+    for leaf in (*own_variables(stage.node), *ordinary_parameters(stage.node)):
+        if leaf.value is None:
+            raise NoValueError(
+                f"{leaf} has no value, so the second stage cannot be solved. Solve the problem "
+                f"first, or set {leaf}.value."
+            )
+    scenarios, index = _rows(random_parameters(stage.node), data)
+    width, shared = stage.family.program.width, dict[Any, Any]()
+    table, matrix = np.empty((scenarios.count, chosen.size)), chosen.matrix(width)
+    with Watch.unless_begun("recourse"), np.errstate(all="ignore"):
+        for block in blocks(scenarios.count, width + stage.sides.size + stage.factors.size):
+            solved = stage.solved(scenarios.batch(block, shared), with_points=True)
+            table[block] = solved.optima.points @ matrix.T + chosen.constant
+            table[block][np.isinf(solved.values)] = np.nan
+    parts = np.split(table, np.cumsum([variable.size for variable in own])[:-1], axis=1)
+    return Decisions({v: _labelled(x, v, index, trees) for v, x in zip(own, parts, strict=True)})
+
+
+def _rows(parameters: list[RandomParameter], data: Any) -> tuple[Scenarios, pd.Index | None]:
+    if data is None:
+        pairing = Pairing(parameters)
+        return Scenarios.equally_likely(pairing.tables(slice(None))), pairing.index(slice(None))
+    is_mapping = isinstance(data, Mapping) and all(isinstance(k, RandomParameter) for k in data)
+    given = {p.id: x for p, x in data.items()} if is_mapping else {parameters[0].id: data}
+    if not all(parameter.id in given for parameter in parameters):
+        example = ", ".join(f"{parameter}: new_rows" for parameter in parameters)
+        raise InputError(f"data must have each of the stage's random parameters: {{{example}}}.")
+    laws, observed = {}, {}
+    for parameter in parameters:
+        check_not_several(values := given[parameter.id])
+        if is_distribution(values):
+            laws[parameter.id] = values
+        else:
+            observed[parameter.id] = matched(parameter, values)
+    indexes = (seen.index for seen in observed.values() if seen.index is not None)
+    return paired(parameters, laws, observed, fresh_generator()), next(indexes, None)
+
+
+def _labelled(
+    values: np.ndarray, variable: cp.Variable, index: pd.Index | None, trees: list[cp.Expression]
+) -> pd.DataFrame | pd.Series:
+    if not variable.ndim:
+        return pd.Series(values[:, 0], index, name=str(variable))
+    found = zip(variable_labels(variable, trees), variable.shape, strict=True)
+    axes = [pd.RangeIndex(n) if x is None else pd.Index(x, tupleize_cols=False) for x, n in found]
+    return pd.DataFrame(values, index, pd.MultiIndex.from_product(axes) if axes[1:] else axes[0])

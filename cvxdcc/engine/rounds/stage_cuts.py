@@ -1,0 +1,247 @@
+"""A relaxation of a limit on linear second stages, with none of their copies in it.
+
+The duals of each scenario's stage give a tangent to its loss, and where it has no solution, a wall
+that keeps x out. A mean, a CVaR and a worst-case mean are each the largest mean over weights p:
+
+    t + d·λ + Σ θ ≤ 0,    θ ≥ Σ pᵢ·(tangentᵢ − t) − λ·Σ wᵢφ(pᵢ/wᵢ)
+
+There is a θ for each group of scenarios, over which its sums run. Each round adds the worst weights
+and the tangents at the last solution. With one θ a scenario, this is the multi-cut L-shaped method.
+"""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from cvxdcc._arguments import Array
+from cvxdcc.data import tail
+from cvxdcc.data.tables import blocks, fingerprints, scattered, spread, typical
+from cvxdcc.engine.affine import Affine
+from cvxdcc.engine.answer import NOISE
+from cvxdcc.engine.limit import NO_SCENARIOS, Limit
+from cvxdcc.engine.point import Point
+from cvxdcc.engine.program import Draft
+from cvxdcc.engine.rounds.working_set import Formula
+from cvxdcc.engine.session import Session
+from cvxdcc.engine.stages.stage import Stage, stages_in
+from cvxdcc.engine.tilted_limit import WorstMeanLimit
+from cvxdcc.engine.unknowns import Unknowns
+from cvxdcc.losses.form import Form
+from cvxdcc.losses.level import Level
+from cvxdcc.losses.loss import Loss
+from cvxdcc.losses.tangents import is_piecewise_linear, tangents_by_group
+
+FEW_ENTRIES = 8_000  # in copies that are quicker to solve than to cut for
+_MOST_ENTRIES, _PATIENCE = 3_000_000, 60  # copies take over after this many rounds
+_PER_ROUND, _FEW_GROUPS = 12_000, 24  # entries in a round's cuts
+_SHIFT, _GAP = 1e-9, 1e-8  # of the rows' sizes, and of the losses' spread
+_REACHES = 1e2, 1e5, 1e9, 1e14  # times a column's unit, along a ray
+_IDLE_ROUNDS = 4
+
+
+@dataclass
+class _Pool:
+    """Cuts, each with its group, its factors of t and λ, and the last round in which it bound."""
+
+    cuts: Form = field(default_factory=lambda: Form(0, []))
+    table: Array = field(default_factory=lambda: np.empty((0, 4)))
+
+    def add(self, cuts: Form, table: Array) -> None:
+        self.cuts, self.table = Form.stacked([self.cuts, cuts]), np.vstack([self.table, table])
+
+    def keep(self, kept: Array) -> None:
+        self.cuts, self.table = self.cuts.taken(np.flatnonzero(kept)), self.table[kept]
+
+
+class StageCuts:
+    """The cuts of one requirement."""
+
+    is_complete = False
+
+    def __init__(self, limit: Limit, session: Session) -> None:
+        self.limit, self._writer, loss = limit, session.rows, limit.loss
+        self._ball = limit.ball if isinstance(limit, WorstMeanLimit) else None
+        self._given_up = NO_SCENARIOS if limit.given_up is None else limit.given_up
+        self._level, self._weights = float(limit.levels[0]), loss.scenarios.weights
+        self._is_hard = self._ball is None and self._level <= tail.allowance(self._weights.min())
+        self._is_tail = self._ball is None and (self._level < 1 or len(self._given_up) > 0)
+        self._columns = Unknowns([loss.form], session.rows.columns).columns
+        most = max(_PER_ROUND // (len(self._columns) + 8), _FEW_GROUPS)
+        self._count = loss.count if loss.count <= most else _FEW_GROUPS
+        self._groups: Array | None = None
+        self._pool, self._walls, self._rounds = _Pool(), Form(0, []), 0
+        self._may_forget = not session.program.is_integer
+        self._priced, self._unknowns = slice(0), Affine.of([])  # t, λ and θ in the last program
+
+    @staticmethod
+    def suits(limit: Limit) -> bool:
+        form = limit.loss.form
+        is_linear = all(stage.family.program.is_linear for stage in stages_in(form))
+        is_large = limit.loss.count > 2 and _entries(limit) > FEW_ENTRIES
+        return is_large and is_linear and is_piecewise_linear(form, but_for_stages=True)
+
+    @property
+    def size(self) -> int:
+        return self._pool.cuts.size + self._walls.size
+
+    @property
+    def is_overdue(self) -> bool:
+        """Whether the cuts close in so slowly that the copies would do better."""
+        return self._rounds > _PATIENCE and _entries(self.limit) <= _MOST_ENTRIES
+
+    def sample(self) -> Limit:
+        """Return the limit on so few scenarios that it gets copies."""
+        loss = self.limit.loss
+        kept = np.setdiff1d(np.arange(loss.count), self._given_up, assume_unique=True)
+        count = np.clip(FEW_ENTRIES * loss.count // _entries(self.limit), 2, 100)
+        few = loss.on(loss.scenarios.subset(kept[scattered(len(kept), count)]))
+        return Limit(few, Level(self._level))
+
+    def seed(self, start: Point | None) -> None:
+        if start is not None:
+            self._take(*self._at(start.evaluating(self.limit.loss))[:2])
+
+    def write(self, draft: Draft, formula: Formula) -> None:
+        draft.require_nonneg(-self._writer.of_certain(draft, self._walls))
+        cuts = self._writer.of_certain(draft, self._pool.cuts)
+        if self._is_hard:
+            self._priced = draft.require_nonneg(-cuts)
+            return
+        t = draft.variables() if self._is_tail or self._ball else Affine.of(0.0)
+        price = draft.variables(nonneg=True) if self._ball else Affine.of(0.0)
+        parts = draft.variables(self._count, nonneg=self._is_tail)
+        self._unknowns = Affine.stacked([t, price, parts])
+        draft.require_nonneg(self._room(self._pool.table) - cuts)
+        radius = self._ball.radius_value() if self._ball else 0.0
+        self._priced = draft.require_nonneg(-t - radius * price - np.ones(self._count) @ parts)
+
+    def _room(self, table: Array) -> Affine:
+        """Return what cuts with these groups and factors must stay below."""
+        if self._is_hard:
+            return Affine.of(np.zeros(len(table)))
+        groups, unknowns = table[:, 0].astype(int), self._unknowns
+        t, price = unknowns[0 * groups] * table[:, 1], unknowns[0 * groups + 1] * table[:, 2]
+        return unknowns[groups + 2] + t + price
+
+    def price(self, duals: Array) -> Array:
+        return np.array([duals[self._priced].sum()])
+
+    def grow(self, point: Point) -> bool:
+        """Cut off a solution of the last program. Return False if the limit holds there."""
+        self._rounds += 1
+        far = np.abs(point.x / point.noise * NOISE)[self._columns].max(initial=0)
+        if far < 100 * _REACHES[-1]:
+            return self._cut_off(point, point)
+        # No solver takes a point at the end of a ray, but a nearer one has the same duals.
+        nearer = (replace(point, x=point.x * reach / far) for reach in _REACHES)
+        return any(self._cut_off(point, near) for near in nearer)
+
+    def _cut_off(self, point: Point, near: Point) -> bool:
+        walls, pool, noise = self._at(near.evaluating(self.limit.loss))
+        # What the present cuts let through is the solver's slack, which no new cut mends.
+        slack = max(point.value(self._walls).max(initial=0), 0.0)
+        walls = walls.taken(np.flatnonzero(point.value(walls) > 2 * slack + _SHIFT))
+        known = point.value(self._pool.cuts) - self._room(self._pool.table).at(point.x)
+        floor = np.zeros(self._count)
+        np.maximum.at(floor, self._pool.table[:, 0].astype(int), known)
+        values = point.value(pool.cuts)
+        excess = values - self._room(pool.table).at(point.x) - floor[pool.table[:, 0].astype(int)]
+        if self._is_hard:
+            pool.keep(excess > noise)
+        else:
+            fails = min(values.sum(), np.maximum(excess, 0).sum()) > noise
+            pool.keep(fails & (excess > 0.1 * noise / self._count))
+        if not (walls.size or pool.cuts.size):
+            return False
+        if self._may_forget and point is near and self._rounds < _PATIENCE:
+            self._pool.table[known > -1e3 * noise / self._count, 3] = self._rounds
+            is_crowded = len(known) > 3 * self._count + 200
+            self._pool.keep(self._pool.table[:, 3] > (self._rounds - _IDLE_ROUNDS) * is_crowded - 1)
+        self._take(walls, pool)
+        return True
+
+    def _take(self, walls: Form, pool: _Pool) -> None:
+        self._walls = Form.stacked([self._walls, walls])
+        self._pool.add(pool.cuts, pool.table)
+
+    def _at(self, loss: Loss) -> tuple[Form, _Pool, float]:
+        """Return the walls and the cuts at a loss's point, and the excess that is only noise."""
+        worst, rows, walls = self._surveyed(loss)
+        probe = worst[scattered(loss.count, 1000), None]
+        noise = _GAP * float(spread(probe)[0] + 1e-2 * typical(probe)[0])
+        if self._is_hard:
+            chosen = tail.largest(worst, min(2 * len(self._columns) + 20, loss.count))
+            chosen = chosen[np.isfinite(worst[chosen])]
+            shares, groups, count = np.ones(len(chosen)), np.arange(len(chosen)), len(chosen)
+        else:
+            if self._groups is None:  # scenarios with like losses are apt to share their duals
+                self._groups = np.empty(loss.count, dtype=np.int32)
+                self._groups[np.argsort(worst)] = np.arange(loss.count) * self._count // loss.count
+            shares = self._shares(worst)
+            chosen = np.flatnonzero(shares) if self._is_tail else np.arange(loss.count)
+            shares, groups, count = shares[chosen], self._groups[chosen], self._count
+        table = np.zeros((count, 4))
+        table[:, 3] = self._rounds
+        if not self._is_hard:
+            table[:, 0], table[:, 1] = np.arange(count), np.bincount(groups, shares, count)
+        if self._ball is not None:
+            table[:, 2] = np.bincount(groups, self._ball.spending(shares, self._weights), count)
+        if not len(chosen):
+            return walls, _Pool(), noise
+        part = loss.on(loss.scenarios.subset(chosen)) if self._is_tail else loss
+        weights = shares[:, None] * (rows[chosen, None] == np.arange(loss.size))
+        pool = _Pool(tangents_by_group(part, weights, groups, count), table)
+        pool.keep(np.bincount(groups, None, count) > 0)
+        return walls, pool, noise
+
+    def _shares(self, worst: Array) -> Array:
+        if self._ball is not None:
+            return self._ball.worst_weights(np.nan_to_num(worst, posinf=0), self._weights)[0]
+        if not self._is_tail:
+            return self._weights
+        tails = tail.Tails(worst[:, None], self._weights, self.limit.levels)
+        shares = np.bincount(tails.scenarios[0], tails.shares[0], len(worst))
+        return shares * np.isfinite(worst[shares > 0]).all()
+
+    def _surveyed(self, loss: Loss) -> tuple[Array, Array, Form]:
+        """Return each scenario's largest loss at its shifted sides, that one's row, and walls."""
+        worst, rows = np.empty(loss.count), np.zeros(loss.count, dtype=np.int32)
+        is_kept, shared = np.ones(loss.count, dtype=bool), dict(loss.point)
+        is_kept[self._given_up] = False
+        found: dict[Stage, list[tuple[Array, Array, Array]]] = {s: [] for s in stages_in(loss.form)}
+        most = 2 * len(self._columns) + 20
+        for block in blocks(loss.count, loss.width):
+            batch = loss.scenarios.batch(block, shared)
+            for stage, walls in found.items():
+                solved = stage.solved(batch)
+                batch.known[stage] = solved.optima.values[:, None]
+                own = np.flatnonzero((solved.shifts > _SHIFT) & is_kept[block])
+                if len(own):
+                    own = own[farthest(solved.shifts[own], solved.walls[own], most)]
+                    walls.append((block.start + own, solved.shifts[own], solved.walls[own]))
+            with np.errstate(invalid="ignore"):
+                values = np.nan_to_num(
+                    loss.form.evaluate(batch), nan=np.inf, posinf=np.inf, neginf=-np.inf
+                )
+            worst[block], rows[block] = values.max(axis=1), values.argmax(axis=1)
+        forms = [Form(0, [])]
+        for stage in (stage for stage in found if found[stage]):
+            scenarios, shifts, slopes = map(np.concatenate, zip(*found[stage], strict=True))
+            own = farthest(shifts, slopes, most)
+            sides = replace(loss, form=stage.sides, scenarios=loss.scenarios.subset(scenarios[own]))
+            forms.append(tangents_by_group(sides, slopes[own], np.arange(len(own)), len(own)))
+        return np.where(is_kept, worst, -np.inf), rows, Form.stacked(forms)
+
+
+def farthest(heights: Array, slopes: Array, most: int, *, alike: int = 3) -> Array:
+    """Pick the highest scenarios, but only a few of any that have the same slopes."""
+    order = np.argsort(-heights, kind="stable")
+    sizes = np.abs(slopes).max(axis=0, initial=0)
+    kinds = fingerprints((slopes[order] / np.where(sizes > 0, sizes, 1)).round(7))
+    by_kind = np.argsort(kinds, kind="stable")
+    ranks = np.arange(len(order)) - np.searchsorted(kinds[by_kind], kinds[by_kind])
+    return order[np.sort(by_kind[ranks < alike])[:most]]
+
+
+def _entries(limit: Limit) -> int:
+    return limit.loss.count * sum(stage.entries for stage in stages_in(limit.loss.form))

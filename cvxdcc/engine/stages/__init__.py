@@ -1,0 +1,1 @@
+"""Second stages: programs that are solved once the scenario is known."""

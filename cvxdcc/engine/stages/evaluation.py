@@ -1,0 +1,135 @@
+"""Solving a family's scenarios, those that have no solution too.
+
+Such a scenario is solved with its sides shifted by the least that lets the rows hold. That gives a
+bound on its cost elsewhere, and a bound on the shift. A shift within the tolerance is a solver's
+slack in the first stage, and counts as none.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxdcc._arguments import Array
+from cvxdcc.data.tables import scattered, typical
+from cvxdcc.engine.stages.family import Family, Numbers, Optima
+from cvxdcc.engine.stages.simplex import Simplex
+from cvxdcc.engine.stages.together import solve_together
+from cvxdcc.engine.units import guess_units
+from cvxdcc.errors import SolveError
+
+FITS = 1e-6  # the shifts, over the rows' sizes
+_DRIFT = 50.0  # the factor by which the sides may grow or shrink before new units are found
+_REMEMBERED = 2**23  # numbers
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """`optima` are at the shifted sides. Any other sides need a shift of `walls` times those."""
+
+    optima: Optima
+    shifts: Array
+    walls: Array  # without lines, if nothing was shifted
+
+    @property
+    def values(self) -> Array:
+        return np.where(self.shifts > FITS, np.inf, self.optima.values)
+
+
+class _Solver:
+    """A family on the simplex method if it is linear, with the verified solve for what is left."""
+
+    def __init__(self, family: Family, units: Array, sizes: Array, factors: Array) -> None:
+        self._family = family
+        self._simplex = Simplex(family, units, sizes, factors) if family.program.is_linear else None
+
+    def attempt(self, numbers: Numbers, optima: Optima) -> None:
+        """Solve scenarios until one has no optimum."""
+        if self._simplex is None:
+            solve_together(self._family, numbers, optima, optima.pending(), give_up=True)
+        else:
+            self._simplex.solve(numbers, optima, optima.pending(), give_up=True)
+
+    def finish(self, numbers: Numbers, optima: Optima, pending: Array) -> None:
+        if self._simplex is not None:
+            self._simplex.solve(numbers, optima, pending, give_up=False)
+        pending = pending[np.isnan(optima.values[pending])]
+        solve_together(self._family, numbers, optima, pending, give_up=False)
+
+
+class Evaluation:
+    """Keeps what speeds up the next call: the units, the solvers and the last results."""
+
+    def __init__(self, family: Family) -> None:
+        self._family, self._level = family, np.nan
+        self.sizes = np.ones(family.height)  # of each row's terms
+        self._known: dict[tuple[int, ...], Solved] = {}
+
+    def solve(self, numbers: Numbers, *, with_points: bool = False) -> Solved:
+        key = (with_points, len(numbers.sides), *(hash(table.tobytes()) for table in numbers))
+        solved = self._known.pop(key, None) or self._solve(numbers, with_points)
+        self._known[key], room = solved, _REMEMBERED
+        for old in reversed(list(self._known)):
+            room -= max(self._known[old].optima.slopes.size + self._known[old].walls.size, 2**13)
+            if room < 0:
+                del self._known[old]
+        return solved
+
+    def _solve(self, numbers: Numbers, with_points: bool) -> Solved:
+        count, width = len(numbers.sides), self._family.program.width
+        is_defined = np.isfinite(numbers.sides.sum(axis=1) + numbers.factors.sum(axis=1))
+        optima, shifts = Optima.unknown(numbers, width * with_points), np.zeros(count)
+        optima.values[~is_defined] = shifts[~is_defined] = np.inf  # outside an atom's domain
+        walls = np.zeros((0, numbers.sides.shape[1]))
+        if is_defined.any():
+            self._adapt(numbers.of(np.flatnonzero(is_defined)[scattered(is_defined.sum(), 15)]))
+            self._solver.attempt(numbers, optima)
+        if len(pending := optima.pending()):
+            sides, walls = numbers.sides.copy(), np.zeros(numbers.sides.shape)
+            shifts[pending], walls[pending], moves = self._least_shifts(numbers.of(pending))
+            sides[pending] += moves
+            optima.values[np.isinf(shifts)] = np.inf
+            self._solver.finish(Numbers(sides, numbers.factors), optima, optima.pending())
+            # The shifted rows leave no room inside, on which a solver may fail.
+            optima.values[np.isnan(optima.values) & (shifts > FITS)] = np.inf
+        if len(optima.pending()):
+            raise SolveError(
+                "No solver could solve the second stage in some scenario. Its objective may have "
+                "no least value: bound its variables."
+            )
+        return Solved(optima, shifts, walls)
+
+    def _least_shifts(self, numbers: Numbers) -> tuple[Array, Array, Array]:
+        """Return the size of each scenario's least shift, its slopes, and the sides' moves."""
+        family, width = self._family, self._family.program.width
+        if self._elastic is None:
+            wider, moves = family.elastic(self.sizes)
+            ones, typical_factors = np.ones(moves.shape[1]), self._factors[~family.is_cost]
+            scales = np.append(self._units, ones), np.append(self.sizes, ones)
+            self._elastic = _Solver(wider, *scales, typical_factors), moves
+        solver, moves = self._elastic
+        optima = Optima.unknown(numbers, width + moves.shape[1])
+        numbers = Numbers(numbers.sides, numbers.factors[:, ~family.is_cost])
+        solver.finish(numbers, optima, optima.pending()[:1])
+        if np.isnan(optima.values[0]):  # the rows that are the same in every scenario conflict
+            optima.values[:], optima.slopes[:, -1] = np.inf, 1.0
+        solver.finish(numbers, optima, optima.pending())
+        return optima.values, optima.slopes, optima.points[:, width:] @ moves.T
+
+    def _adapt(self, sample: Numbers) -> None:
+        """Find units for these scenarios, unless those at hand will do."""
+        sides, factors = (typical(t) * np.where(np.median(t, 0) < 0, -1, 1) for t in sample)
+        if abs(self._level_of(sides) - self._level) < np.log(_DRIFT):
+            return
+        program = self._family.together(Numbers(sides[None], factors[None]))[0]
+        self._units, self._factors = guess_units(program), factors
+        reach = program.largest_terms(self._units)
+        sizes = np.where(reach > 0, reach, np.abs(program.b))
+        self.sizes = program.cones.pooled(np.where(sizes > 0, sizes, 1.0))
+        self._level = self._level_of(sides)
+        self._solver = _Solver(self._family, self._units, self.sizes, factors)
+        self._elastic: tuple[_Solver, Array] | None = None
+
+    def _level_of(self, sides: Array) -> float:
+        """Return the log of the typical side, in the present sizes; far below if all are 0."""
+        ratios = np.abs(sides[:-1]) / self.sizes[self._family.rows]
+        return float(np.median(np.log(ratios[ratios > 0]))) if ratios.any() else -1e3

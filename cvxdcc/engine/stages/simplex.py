@@ -1,0 +1,117 @@
+"""A linear family on HiGHS: each scenario starts from the last one's basis, or needs no solve."""
+
+from dataclasses import replace
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from cvxdcc._arguments import Array
+from cvxdcc._watch import Watch
+from cvxdcc.engine.scaling import power_of_two
+from cvxdcc.engine.solvers.highs import ACCURATE, indices, loaded
+from cvxdcc.engine.stages.bases import Bases
+from cvxdcc.engine.stages.family import Family, Numbers, Optima
+
+_STATUS, _PLACE = highspy.HighsModelStatus, highspy.HighsBasisStatus
+# In solves: what it costs to try a basis on the other scenarios, and what may be risked on that.
+_TRIAL, _FIRST_CREDIT, _MOST_CREDIT, _INTEREST = 8, 30, 400, 0.1
+
+
+class Simplex:
+    """It works in the given units of the columns and sizes of the rows."""
+
+    def __init__(self, family: Family, units: Array, sizes: Array, factors: Array) -> None:
+        """`factors` are typical ones, which help to find the unit of the cost."""
+        program, self._units, sizes = family.program, power_of_two(units), power_of_two(sizes)
+        stakes = np.abs(family.costs(factors[None])[0]) * self._units
+        self._cost_unit = float(power_of_two(np.median(stakes[stakes > 0]) if stakes.any() else 1))
+        A = sparse.diags_array(1 / sizes) @ program.A @ sparse.diags_array(self._units)
+        c = program.c * self._units / self._cost_unit
+        program = replace(program, A=sparse.csr_array(A), b=program.b / sizes, c=c)
+        self._family = family = replace(family, program=program)
+        self._of_sides = np.append(1 / sizes[family.rows], 1.0)
+        self._of_factors = self._units[family.cell_columns]
+        self._of_factors /= np.append(sizes, self._cost_unit)[family.cell_rows]
+        self._bases, self._credit = Bases(family), float(_FIRST_CREDIT)
+        self._load()
+
+    def _load(self) -> None:
+        """Give HiGHS the fixed bounds as bounds, and each side as a column that is held."""
+        family, program = self._family, self._family.program
+        is_bound = (np.diff(program.A.indptr) == 1) & program.cones.nonneg
+        is_bound[family.rows] = False
+        self._rows, bounds = np.flatnonzero(~is_bound), np.flatnonzero(is_bound)
+        first = program.A.indptr[bounds]
+        columns, values = program.A.indices[first], program.A.data[first]
+        ends, self._limits = -program.b[bounds] / values, np.zeros((2, program.width))
+        self._limits += [[-np.inf], [np.inf]]
+        self._bound_rows = np.full((2, program.width), -1)
+        order = np.argsort(ends * np.sign(values))  # the last assignment stands
+        place = (values[order] < 0).astype(int), columns[order]
+        self._limits[place], self._bound_rows[place] = ends[order], bounds[order]
+
+        self._sides = indices(program.width + np.arange(len(family.rows)))
+        A = sparse.hstack([program.A, family.constants[:, :-1]], "csr")
+        c = np.append(program.c, np.zeros(len(self._sides)))
+        wider = replace(program, A=A, c=c, integer=np.zeros(len(c), dtype=bool))
+        options = ACCURATE | {"presolve": "off", "simplex_scale_strategy": 0}
+        self._highs = loaded(wider.without_rows(is_bound), options, with_bounds=False)
+        self._highs.changeColsBounds(
+            program.width, indices(np.arange(program.width)), *self._limits
+        )
+        cells = np.searchsorted(self._rows, family.cell_rows), family.cell_columns
+        self._cells = np.column_stack(cells)[~family.is_cost].tolist()
+        self._costed = indices(family.cell_columns[family.is_cost])
+
+    def solve(self, numbers: Numbers, optima: Optima, pending: Array, *, give_up: bool) -> None:
+        """Fill in the pending scenarios. With `give_up`, stop at the first without an optimum."""
+        numbers = Numbers(numbers.sides * self._of_sides, numbers.factors * self._of_factors)
+        asked, watch = pending, Watch.current()
+        pending = self._bases.serve(numbers, pending, optima)
+        while len(pending):
+            scenario, pending, left = pending[0], pending[1:], len(pending) - 1
+            watch.solved(1)
+            if not self._run(numbers, scenario, optima):
+                if give_up:
+                    break
+                continue
+            self._credit += _INTEREST
+            if self._bases.can_share and self._credit > 0 and left > _TRIAL:
+                pending = self._bases.offer(*self._basis(), numbers, pending, optima)
+                self._credit = min(self._credit + left - len(pending) - _TRIAL, _MOST_CREDIT)
+        own = slice(None) if len(asked) == len(optima.values) else asked
+        optima.values[own] *= self._cost_unit
+        optima.slopes[own] *= self._cost_unit * self._of_sides
+        optima.points[own] *= self._units[: optima.points.shape[1]]
+
+    def _run(self, numbers: Numbers, scenario: int, optima: Optima) -> bool:
+        highs, is_cost = self._highs, self._family.is_cost
+        sides, factors = numbers.sides[scenario, :-1], numbers.factors[scenario]
+        highs.changeColsBounds(len(sides), self._sides, sides, sides)
+        if len(factors):
+            highs.changeColsCost(len(self._costed), self._costed, factors[is_cost])
+            for (row, column), factor in zip(self._cells, factors[~is_cost].tolist(), strict=True):
+                highs.changeCoeff(row, column, factor)
+        highs.run()
+        if highs.getModelStatus() != _STATUS.kOptimal:
+            return False
+        solution, value = highs.getSolution(), highs.getObjectiveValue()
+        slopes = np.array(solution.col_dual[len(self._units) :])
+        optima.values[scenario] = value
+        optima.slopes[scenario] = np.append(slopes, value - slopes @ sides)
+        if optima.points.size:
+            optima.points[scenario] = solution.col_value[: len(self._units)]
+        return True
+
+    def _basis(self) -> tuple[Array, Array]:
+        """Return the rows that bind at the last optimum, and the free columns that rest at 0."""
+        basis = self._highs.getBasis()
+        rows, columns = (np.array(list(map(int, x))) for x in (basis.row_status, basis.col_status))
+        columns = columns[: len(self._units)]
+        low, high = (
+            self._bound_rows[k, columns == int(x)]
+            for k, x in enumerate((_PLACE.kLower, _PLACE.kUpper))
+        )
+        binding = np.concatenate([self._rows[rows != int(_PLACE.kBasic)], low, high])
+        return binding, np.flatnonzero(columns == int(_PLACE.kZero))

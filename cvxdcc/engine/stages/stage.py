@@ -1,0 +1,147 @@
+"""A second stage as a source of losses: its values, and its copies in the extensive form."""
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from cvxdcc import _cvxpy
+from cvxdcc._arguments import Array
+from cvxdcc.data.tables import typical
+from cvxdcc.engine.affine import Affine
+from cvxdcc.engine.cones import Cones, Kind
+from cvxdcc.engine.program import Draft
+from cvxdcc.engine.solvers.bridge import as_constraints
+from cvxdcc.engine.stages.evaluation import Evaluation, Solved
+from cvxdcc.engine.stages.family import Copies, Family, Numbers
+from cvxdcc.errors import InputError
+from cvxdcc.losses.compiler import nonlinear_atoms
+from cvxdcc.losses.form import Form
+from cvxdcc.losses.loss import all_pairs
+from cvxdcc.losses.nonlinear import Nonlinear
+from cvxdcc.losses.scenarios import Batch
+
+
+class Stage(Nonlinear):
+    """The least cost of a family's program, which is convex in the sides.
+
+    A margin may be −∞, where its rows hold with any room to spare. A cost may not.
+    """
+
+    batches_values = batches_expression = is_program = True
+
+    def __init__(
+        self, node: cp.Expression, family: Family, sides: Form, factors: Form, *, is_margin: bool
+    ) -> None:
+        super().__init__(node, [sides, factors], 1)
+        self.family, self.sides, self.factors, self._is_margin = family, sides, factors, is_margin
+
+    @property
+    def entries(self) -> int:
+        """About how many numbers one copy puts in a program."""
+        terms = (term for argument in self.arguments for term in argument.terms)
+        return self.family.program.A.nnz + sum(len(term.row) for term in terms)
+
+    def solved(self, batch: Batch, *, with_points: bool = False) -> Solved:
+        numbers = Numbers(batch[self.sides], batch[self.factors])
+        solved = self._evaluation.solve(numbers, with_points=with_points)
+        if not self._is_margin and np.isneginf(solved.values).any():
+            raise unbounded(self.node)
+        return solved
+
+    def forget(self) -> None:
+        """Drop the bases, since they decide among equal optima."""
+        _cvxpy.notes(self).clear()
+
+    @property
+    def _evaluation(self) -> Evaluation:
+        notes = _cvxpy.notes(self)
+        if "evaluation" not in notes:
+            notes["evaluation"] = Evaluation(self.family)
+        evaluation: Evaluation = notes["evaluation"]
+        return evaluation
+
+    def evaluate(self, batch: Batch) -> Array:
+        return self.solved(batch).values[:, None]
+
+    def slopes(self, batch: Batch) -> Array:
+        return self.solved(batch).optima.slopes
+
+    def term_sizes(self, batch: Batch) -> Array:
+        slopes = np.abs(self.slopes(batch))[:, :-1]
+        terms = slopes @ self._evaluation.sizes[self.family.rows]
+        return typical(np.maximum(terms[:, None], np.abs(batch[self])))
+
+    def written(self, draft: Draft, sides: Affine, factors: Array) -> Affine:
+        """Add a copy for each line of the factors, and return its cost."""
+        family, count = self.family, len(factors)
+        copies, own = family.copies(count), draft.variables(count * family.program.width)
+        rows = own.mapped(family.matrix(copies, factors)) + sides.mapped(
+            self._spread(copies, count)
+        )
+        draft.require(rows, *copies.cones.runs)
+        costs = own * family.costs(factors).ravel()
+        return costs.summed(np.arange(own.size) // family.program.width, count)
+
+    def expression(self, batch: Batch, scenarios: Array, entries: Array) -> cp.Expression:
+        family, count = self.family, len(scenarios)
+        copies, width = family.copies(count), family.program.width
+        own = _cvxpy.Unlisted(count * width, name=f"copies of {self.node}")
+        fixed = np.zeros((count, len(family.cell_rows)))
+        parts = [(family.matrix(copies, fixed), own)]
+        cost = (
+            cp.Constant(sparse.kron(sparse.eye_array(count), family.program.c[None], "csr")) @ own
+        )
+        if not family.shares_duals:
+            copy, cell = all_pairs(count, len(family.cell_rows))
+            factors = self.factors.expression(batch, scenarios[copy], cell)
+            products = cp.multiply(factors, own[copy * width + family.cell_columns[cell]])
+            height, every = family.height + 1, np.arange(len(copy))
+            places = copy * height + family.cell_rows[cell], every
+            adder = sparse.csr_array((1.0 + 0 * every, places), (count * height, len(every)))
+            parts.append((adder[copies.copy * height + copies.row], products))
+            cost = cost + cp.Constant(adder[family.height :: height]) @ products
+        cones, turn = copies.cones.turned()
+        spread, constraints = turn @ self._spread(copies, count), []
+        position, rows = all_pairs(count, self.sides.size)
+        # Only the sides of inequalities may be curved, so those go apart from the others.
+        for is_inequality in (True, False):
+            runs = [run for run in cones.runs if (run.kind is Kind.NONNEG) == is_inequality]
+            chosen = np.flatnonzero(cones.nonneg == is_inequality)
+            used = np.unique(spread[chosen].indices)
+            terms = [((turn @ matrix)[chosen], vector) for matrix, vector in parts]
+            if len(used):
+                sides = self.sides.expression(batch, scenarios[position[used]], rows[used])
+                terms.append((spread[chosen][:, used], sides))
+            written = as_constraints(terms, np.zeros(len(chosen)), Cones(runs))
+            constraints += [constraint for _, _, constraint in written]
+        return _cvxpy.SubjectTo(cost, constraints + _tokens(cones))
+
+    def _spread(self, copies: Copies, count: int) -> sparse.csr_array:
+        """Return the matrix that takes all copies' sides to the constants of their rows."""
+        whole = sparse.kron(sparse.eye_array(count), self.family.constants, "csr")
+        return sparse.csr_array(whole[copies.copy * self.family.height + copies.row])
+
+
+def _tokens(cones: Cones) -> list[cp.Constraint]:
+    """Return an idle atom for each kind of cone, by which CVXPY chooses a solver that has it."""
+    atoms = {
+        Kind.SECOND_ORDER: lambda: cp.norm(_cvxpy.Unlisted(2)),
+        Kind.EXPONENTIAL: lambda: cp.exp(_cvxpy.Unlisted()),
+        Kind.POWER: lambda: cp.power(_cvxpy.Unlisted(), 1.5, approx=False),
+        Kind.SEMIDEFINITE: lambda: cp.sigma_max(_cvxpy.Unlisted((1, 1))),
+    }
+    return [atom() <= 2 for kind, atom in atoms.items() if any(c.kind is kind for c in cones.runs)]
+
+
+def stages_in(form: Form) -> list[Stage]:
+    notes = _cvxpy.notes(form)
+    if "stages" not in notes:
+        notes["stages"] = [atom for atom in nonlinear_atoms(form) if isinstance(atom, Stage)]
+    return list(notes["stages"])
+
+
+def unbounded(stage: object, cause: str = "") -> InputError:
+    return InputError(
+        f"The second stage {stage} is unbounded: its objective improves without end{cause}. Add "
+        "the constraint or bound that is missing, or check the objective's sign."
+    )

@@ -1,0 +1,51 @@
+"""Any family by the verified solve, with many scenarios side by side in one program."""
+
+import cvxpy as cp
+import numpy as np
+
+from cvxdcc._arguments import Array
+from cvxdcc._watch import Watch
+from cvxdcc.data.tables import blocks
+from cvxdcc.engine.continuous import solve_continuous
+from cvxdcc.engine.solvers.choice import Solvers
+from cvxdcc.engine.stages.family import Family, Numbers, Optima
+from cvxdcc.errors import SolveError
+
+_ENTRIES = 20_000  # in one program
+_DOUBT = 100  # times the tolerances, that a lone scenario may miss them by
+
+
+def solve_together(
+    family: Family, numbers: Numbers, optima: Optima, pending: Array, *, give_up: bool
+) -> None:
+    """Fill in the pending scenarios. With `give_up`, stop at the first without an optimum."""
+    entries = family.program.A.nnz + family.height + len(family.cell_rows)
+    parts = [pending[block] for block in blocks(len(pending), entries, _ENTRIES)][::-1]
+    while parts:
+        scenarios = parts.pop()
+        if _solved(family, numbers, optima, scenarios):
+            Watch.current().solved(len(scenarios))
+        elif give_up:
+            return
+        elif len(scenarios) > 1:
+            parts += np.array_split(scenarios, 2)
+
+
+def _solved(family: Family, numbers: Numbers, optima: Optima, scenarios: Array) -> bool:
+    (program, copies), count = family.together(numbers.of(scenarios)), len(scenarios)
+    try:
+        answer = solve_continuous(program, Solvers(simplex_first=True))
+    except SolveError:
+        return False
+    if answer.status == cp.UNBOUNDED and count == 1:
+        optima.values[scenarios] = -np.inf
+        optima.points[scenarios] = np.asarray(answer.ray)[: optima.points.shape[1]]
+        return True
+    if answer.x is None or answer.y is None or answer.doubt > (_DOUBT if count == 1 else 0):
+        return False
+    duals = np.zeros((count, family.height))
+    duals[copies.copy, copies.row] = answer.y
+    optima.values[scenarios] = (program.c * answer.x).reshape(count, -1).sum(axis=1)
+    optima.slopes[scenarios] = -duals @ family.constants
+    optima.points[scenarios] = answer.x.reshape(count, -1)[:, : optima.points.shape[1]]
+    return True

@@ -1,0 +1,59 @@
+"""Scenarios made of new observations of some random parameters, or of new draws."""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from cvxdcc._display import listing
+from cvxdcc.data.distributions import draw
+from cvxdcc.data.labels import warn_of_other_rows
+from cvxdcc.data.observations import Observations, read_observations
+from cvxdcc.errors import InputError
+from cvxdcc.losses.random_parameter import RandomParameter
+from cvxdcc.losses.scenarios import Scenarios
+
+_DRAWS = 100_000
+_SEED = 0x5EED_DCC0_F4E5  # fixed, so that results repeat; unusual, so that the draws are new
+
+
+def fresh_generator() -> np.random.Generator:
+    return np.random.default_rng(_SEED)
+
+
+def paired(
+    parameters: list[RandomParameter],
+    laws: dict[int, Any],
+    observed: dict[int, Observations],
+    rng: np.random.Generator,
+) -> Scenarios:
+    seen = [p for p in parameters if p.id in observed]
+    counts = {len(observed[p.id].values) for p in seen}
+    if len(counts) > 1:
+        raise InputError(
+            f"The new observations of {listing(map(str, parameters))} are paired row by row, but "
+            f"have {listing(sorted(counts))} rows. Give them the same rows."
+        )
+    for first, second in pairwise(seen):
+        pair = f"The new observations of {first} and {second}"
+        warn_of_other_rows(observed[first.id].index, observed[second.id].index, pair)
+    count = counts.pop() if counts else _DRAWS
+    tables = {p.data_id: observed[p.id].values for p in seen}
+    tables |= {
+        p.data_id: matched(p, draw(laws[p.id], count, rng)).values
+        for p in parameters
+        if p.id in laws
+    }
+    return Scenarios.equally_likely(tables)
+
+
+def matched(parameter: RandomParameter, data: Any) -> Observations:
+    """Read new observations, with labelled entries put in the parameter's order."""
+    pair = f"the new observations and {parameter}"
+    new = read_observations(data, parameter.observations.axes, pair)
+    if new.values.shape[1:] != parameter.shape:
+        raise InputError(
+            f"The new observations of {parameter} have shape {new.values.shape}, but need one row "
+            f"of shape {parameter.shape} each: ({', '.join(map(str, ('n', *parameter.shape)))})."
+        )
+    return new
