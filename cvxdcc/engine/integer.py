@@ -5,6 +5,7 @@ the cost that the solver claimed, and that its tolerances were small beside that
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -40,7 +41,8 @@ def _search(program: Program, solvers: Solvers, run: Run, cutoff: float | None) 
         scaled = Scaled(program, scaling)
         below = None if cutoff is None else scaled.scaled_cost(cutoff)
         tell = partial(_tell, solvers, scaled) if solvers.exact else None
-        reply = run(scaled.program, cutoff=below, strict=leaked, tell=tell)
+        seen = solvers.seen and partial(_pass_on, solvers.seen, scaled)
+        reply = run(scaled.program, cutoff=below, strict=leaked, tell=tell, seen=seen)
         bound = None if reply.bound is None else scaled.cost(reply.bound)
         if reply.x is not None:
             x = scaled.point(reply.x)
@@ -91,6 +93,10 @@ def _search(program: Program, solvers: Solvers, run: Run, cutoff: float | None) 
 
 def _tell(solvers: Solvers, scaled: Scaled, best: float, bound: float) -> None:
     solvers.tell(scaled.cost(best), scaled.cost(bound))
+
+
+def _pass_on(seen: Callable[[Array], None], scaled: Scaled, x: Array) -> None:
+    seen(scaled.point(np.where(scaled.program.integer, np.round(x), x)))
 
 
 def _with_whole_integers(

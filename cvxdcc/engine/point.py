@@ -6,10 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from cvxdcc._arguments import Array
+from cvxdcc.engine.answer import NOISE
 from cvxdcc.losses.form import Form, Shared
 from cvxdcc.losses.loss import Loss
 from cvxdcc.losses.scenarios import Batch
 from cvxdcc.losses.tolerance import own_noise
+
+_REACHES = 1e2, 1e5, 1e9, 1e14  # times a column's unit
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +52,13 @@ class Point:
                 break
             allowed = np.minimum(allowed, noise)
         return allowed
+
+    def approaches(self) -> list["Point"]:
+        """Return itself or, for a ray's far end, which no solver takes, points on the way."""
+        far = NOISE * np.max(np.abs(self.x) / np.maximum(self.noise, 1e-250), initial=0)
+        if far < 100 * _REACHES[-1]:
+            return [self]
+        return [Point(self.x * reach / far, self.noise, self.columns) for reach in _REACHES]
 
     def count_in_use(self, columns: Array) -> int:
         """Count the columns that are not 0. Those at a bound of 0 bind no scenario."""

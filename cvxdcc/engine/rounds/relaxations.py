@@ -38,7 +38,9 @@ Relaxation: TypeAlias = Constants | MeanCuts | StageCuts | TailCuts | TiltCuts |
 def relaxations(limit: Limit, session: Session) -> list[Relaxation]:
     """Return what stands for a convex limit, at first. Their prices are the limit's, in order."""
     if has_stages(limit.loss.form):
-        return [part for row in limit.row_by_row() for part in _with_stages(row, session)]
+        key = limit.loss.form, limit.loss.scenarios, limit.levels.tobytes(), type(limit)
+        rows = enumerate(limit.row_by_row())
+        return [part for i, row in rows for part in _with_stages(row, session, (*key, i))]
     if isinstance(limit, TiltedLimit):
         is_separable = limit.loss.form.is_separable
         return [TiltCuts(limit, session)] if is_separable else [*mean_cuts(limit, session)]
@@ -50,10 +52,15 @@ def relaxations(limit: Limit, session: Session) -> list[Relaxation]:
     return [WorkingSet(row, session.rows) for row in limit.row_by_row()]
 
 
-def _with_stages(limit: Limit, session: Session) -> list[Relaxation]:
+def _with_stages(limit: Limit, session: Session, key: object) -> list[Relaxation]:
     if not has_stages(limit.loss.form):
         return relaxations(limit, session)
-    return [StageCuts(limit, session) if StageCuts.suits(limit) else with_copies(limit, session)]
+    if not StageCuts.suits(limit):
+        return [with_copies(limit, session)]
+    cuts: StageCuts = StageCuts(limit, session)
+    if limit.given_up is None:  # then they serve all of the session's programs
+        cuts = session.cuts.setdefault(key, cuts)
+    return [with_copies(limit, session) if cuts.is_overdue else cuts]
 
 
 def with_copies(limit: Limit, session: Session) -> MeanCuts | WorkingSet:

@@ -15,14 +15,14 @@ import numpy as np
 
 from cvxdcc._arguments import Array
 from cvxdcc.data import tail
-from cvxdcc.data.tables import blocks, fingerprints, scattered, spread, typical
+from cvxdcc.data.tables import blocks, scattered, spread, typical
 from cvxdcc.engine.affine import Affine
-from cvxdcc.engine.answer import NOISE
 from cvxdcc.engine.limit import NO_SCENARIOS, Limit
 from cvxdcc.engine.point import Point
 from cvxdcc.engine.program import Draft
 from cvxdcc.engine.rounds.working_set import Formula
 from cvxdcc.engine.session import Session
+from cvxdcc.engine.stages.evaluation import NO_SHIFT, farthest
 from cvxdcc.engine.stages.stage import Stage, stages_in
 from cvxdcc.engine.tilted_limit import WorstMeanLimit
 from cvxdcc.engine.unknowns import Unknowns
@@ -34,8 +34,7 @@ from cvxdcc.losses.tangents import is_piecewise_linear, tangents_by_group
 FEW_ENTRIES = 8_000  # in copies that are quicker to solve than to cut for
 _MOST_ENTRIES, _PATIENCE = 3_000_000, 60  # copies take over after this many rounds
 _PER_ROUND, _FEW_GROUPS = 12_000, 24  # entries in a round's cuts
-_SHIFT, _GAP = 1e-9, 1e-8  # of the rows' sizes, and of the losses' spread
-_REACHES = 1e2, 1e5, 1e9, 1e14  # times a column's unit, along a ray
+_GAP = 1e-8  # of the losses' spread
 _IDLE_ROUNDS = 4
 
 
@@ -98,7 +97,9 @@ class StageCuts:
         return Limit(few, Level(self._level))
 
     def seed(self, start: Point | None) -> None:
-        if start is not None:
+        self._rounds = 0
+        self._pool.table[:, 3] = 0
+        if start is not None and not self.size:
             self._take(*self._at(start.evaluating(self.limit.loss))[:2])
 
     def write(self, draft: Draft, formula: Formula) -> None:
@@ -129,18 +130,13 @@ class StageCuts:
     def grow(self, point: Point) -> bool:
         """Cut off a solution of the last program. Return False if the limit holds there."""
         self._rounds += 1
-        far = np.abs(point.x / point.noise * NOISE)[self._columns].max(initial=0)
-        if far < 100 * _REACHES[-1]:
-            return self._cut_off(point, point)
-        # No solver takes a point at the end of a ray, but a nearer one has the same duals.
-        nearer = (replace(point, x=point.x * reach / far) for reach in _REACHES)
-        return any(self._cut_off(point, near) for near in nearer)
+        return any(self._cut_off(point, near) for near in point.approaches())
 
     def _cut_off(self, point: Point, near: Point) -> bool:
         walls, pool, noise = self._at(near.evaluating(self.limit.loss))
         # What the present cuts let through is the solver's slack, which no new cut mends.
         slack = max(point.value(self._walls).max(initial=0), 0.0)
-        walls = walls.taken(np.flatnonzero(point.value(walls) > 2 * slack + _SHIFT))
+        walls = walls.taken(np.flatnonzero(point.value(walls) > 2 * slack + NO_SHIFT))
         known = point.value(self._pool.cuts) - self._room(self._pool.table).at(point.x)
         floor = np.zeros(self._count)
         np.maximum.at(floor, self._pool.table[:, 0].astype(int), known)
@@ -213,9 +209,8 @@ class StageCuts:
         for block in blocks(loss.count, loss.width):
             batch = loss.scenarios.batch(block, shared)
             for stage, walls in found.items():
-                solved = stage.solved(batch)
-                batch.known[stage] = solved.optima.values[:, None]
-                own = np.flatnonzero((solved.shifts > _SHIFT) & is_kept[block])
+                solved = stage.shifted(batch)
+                own = np.flatnonzero((solved.shifts > NO_SHIFT) & is_kept[block])
                 if len(own):
                     own = own[farthest(solved.shifts[own], solved.walls[own], most)]
                     walls.append((block.start + own, solved.shifts[own], solved.walls[own]))
@@ -231,16 +226,6 @@ class StageCuts:
             sides = replace(loss, form=stage.sides, scenarios=loss.scenarios.subset(scenarios[own]))
             forms.append(tangents_by_group(sides, slopes[own], np.arange(len(own)), len(own)))
         return np.where(is_kept, worst, -np.inf), rows, Form.stacked(forms)
-
-
-def farthest(heights: Array, slopes: Array, most: int, *, alike: int = 3) -> Array:
-    """Pick the highest scenarios, but only a few of any that have the same slopes."""
-    order = np.argsort(-heights, kind="stable")
-    sizes = np.abs(slopes).max(axis=0, initial=0)
-    kinds = fingerprints((slopes[order] / np.where(sizes > 0, sizes, 1)).round(7))
-    by_kind = np.argsort(kinds, kind="stable")
-    ranks = np.arange(len(order)) - np.searchsorted(kinds[by_kind], kinds[by_kind])
-    return order[np.sort(by_kind[ranks < alike])[:most]]
 
 
 def _entries(limit: Limit) -> int:

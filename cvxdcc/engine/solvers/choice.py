@@ -10,6 +10,7 @@ from typing import Any, Protocol, TypeVar
 import cvxpy as cp
 import numpy as np
 
+from cvxdcc._arguments import Array
 from cvxdcc._watch import Watch
 from cvxdcc.engine.program import Program
 from cvxdcc.engine.solvers import bridge, clarabel, highs
@@ -57,6 +58,7 @@ class Solvers:
     watch: Watch = field(default_factory=Watch)
     tells: bool = True  # whether its costs are the user's, and not those of a side question
     finishing: bool = False  # it goes on after Ctrl-C, to check the last answer
+    seen: Callable[[Array], None] | None = None  # takes each solution that a search meets
 
     def seconds_left(self) -> float:
         return 0.0 if self._should_stop() else self.deadline - time.perf_counter()

@@ -102,6 +102,8 @@ def _listen(highs: highspy.Highs, program: Program, request: Request) -> None:
         if request.should_stop is not None and request.should_stop():
             event.interrupt()
 
+    if program.is_integer and (seen := request.seen):
+        highs.cbMipSolution.subscribe(lambda event: seen(np.array(event.data_out.mip_solution)))
     if program.is_integer and (request.tell or request.should_stop):
         highs.cbMipInterrupt.subscribe(heed)
     elif request.should_stop and program.A.nnz > _LONG:

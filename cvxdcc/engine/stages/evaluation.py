@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxdcc._arguments import Array
-from cvxdcc.data.tables import scattered, typical
+from cvxdcc.data.tables import fingerprints, scattered, typical
 from cvxdcc.engine.stages.family import Family, Numbers, Optima
 from cvxdcc.engine.stages.simplex import Simplex
 from cvxdcc.engine.stages.together import solve_together
@@ -18,21 +18,39 @@ from cvxdcc.engine.units import guess_units
 from cvxdcc.errors import SolveError
 
 FITS = 1e-6  # the shifts, over the rows' sizes
+NO_SHIFT = 1e-9  # below which no cut is made
 _DRIFT = 50.0  # the factor by which the sides may grow or shrink before new units are found
 _REMEMBERED = 2**23  # numbers
 
 
 @dataclass(frozen=True, eq=False)
 class Solved:
-    """`optima` are at the shifted sides. Any other sides need a shift of `walls` times those."""
+    """`optima` are at the shifted `sides`. Any others need a shift of `walls` times those."""
 
     optima: Optima
+    sides: Array
     shifts: Array
-    walls: Array  # without lines, if nothing was shifted
+    walls: Array
 
     @property
     def values(self) -> Array:
         return np.where(self.shifts > FITS, np.inf, self.optima.values)
+
+    @property
+    def bounds(self) -> Array:
+        """The slopes, with a constant far below any cost where there is none to bound."""
+        known = np.isfinite(self.optima.values)
+        lowest = -10 * np.abs(self.optima.values[known]).max(initial=0) - 1
+        return _or_constant(self.optima.slopes, known, lowest)
+
+    @property
+    def walls_or_room(self) -> Array:
+        """The walls, with a constant below 0 where nothing was shifted."""
+        return _or_constant(self.walls, self.shifts > NO_SHIFT, -1.0)
+
+
+def _or_constant(slopes: Array, kept: Array, constant: float) -> Array:
+    return np.where(kept[:, None], slopes, np.append(np.zeros(slopes.shape[1] - 1), constant))
 
 
 class _Solver:
@@ -62,6 +80,7 @@ class Evaluation:
     def __init__(self, family: Family) -> None:
         self._family, self._level = family, np.nan
         self.sizes = np.ones(family.height)  # of each row's terms
+        self._elastic: tuple[_Solver, Array] | None = None
         self._known: dict[tuple[int, ...], Solved] = {}
 
     def solve(self, numbers: Numbers, *, with_points: bool = False) -> Solved:
@@ -69,7 +88,7 @@ class Evaluation:
         solved = self._known.pop(key, None) or self._solve(numbers, with_points)
         self._known[key], room = solved, _REMEMBERED
         for old in reversed(list(self._known)):
-            room -= max(self._known[old].optima.slopes.size + self._known[old].walls.size, 2**13)
+            room -= max(self._known[old].sides.size, 2**13)
             if room < 0:
                 del self._known[old]
         return solved
@@ -79,12 +98,12 @@ class Evaluation:
         is_defined = np.isfinite(numbers.sides.sum(axis=1) + numbers.factors.sum(axis=1))
         optima, shifts = Optima.unknown(numbers, width * with_points), np.zeros(count)
         optima.values[~is_defined] = shifts[~is_defined] = np.inf  # outside an atom's domain
-        walls = np.zeros((0, numbers.sides.shape[1]))
+        sides, walls = numbers.sides, np.broadcast_to(0.0, numbers.sides.shape)
         if is_defined.any():
             self._adapt(numbers.of(np.flatnonzero(is_defined)[scattered(is_defined.sum(), 15)]))
             self._solver.attempt(numbers, optima)
         if len(pending := optima.pending()):
-            sides, walls = numbers.sides.copy(), np.zeros(numbers.sides.shape)
+            sides, walls = sides.copy(), walls.copy()
             shifts[pending], walls[pending], moves = self._least_shifts(numbers.of(pending))
             sides[pending] += moves
             optima.values[np.isinf(shifts)] = np.inf
@@ -96,7 +115,7 @@ class Evaluation:
                 "No solver could solve the second stage in some scenario. Its objective may have "
                 "no least value: bound its variables."
             )
-        return Solved(optima, shifts, walls)
+        return Solved(optima, sides, shifts, walls)
 
     def _least_shifts(self, numbers: Numbers) -> tuple[Array, Array, Array]:
         """Return the size of each scenario's least shift, its slopes, and the sides' moves."""
@@ -127,9 +146,21 @@ class Evaluation:
         self.sizes = program.cones.pooled(np.where(sizes > 0, sizes, 1.0))
         self._level = self._level_of(sides)
         self._solver = _Solver(self._family, self._units, self.sizes, factors)
-        self._elastic: tuple[_Solver, Array] | None = None
+        self._elastic = None
 
     def _level_of(self, sides: Array) -> float:
         """Return the log of the typical side, in the present sizes; far below if all are 0."""
         ratios = np.abs(sides[:-1]) / self.sizes[self._family.rows]
         return float(np.median(np.log(ratios[ratios > 0]))) if ratios.any() else -1e3
+
+
+def farthest(heights: Array, slopes: Array, most: int, *, alike: int = 3) -> Array:
+    """Pick the highest scenarios, but only a few of any that have the same slopes."""
+    if not len(heights):
+        return np.empty(0, dtype=int)
+    order = np.argsort(-heights, kind="stable")
+    sizes = np.abs(slopes).max(axis=0, initial=0)
+    kinds = fingerprints((slopes[order] / np.where(sizes > 0, sizes, 1)).round(7))
+    by_kind = np.argsort(kinds, kind="stable")
+    ranks = np.arange(len(order)) - np.searchsorted(kinds[by_kind], kinds[by_kind])
+    return order[np.sort(by_kind[ranks < alike])[:most]]

@@ -14,6 +14,7 @@ from cvxdcc.engine.stages.bases import Bases
 from cvxdcc.engine.stages.family import Family, Numbers, Optima
 
 _STATUS, _PLACE = highspy.HighsModelStatus, highspy.HighsBasisStatus
+_ROUNDING = 1e-12
 # In solves: what it costs to try a basis on the other scenarios, and what may be risked on that.
 _TRIAL, _FIRST_CREDIT, _MOST_CREDIT, _INTEREST = 8, 30, 400, 0.1
 
@@ -81,6 +82,8 @@ class Simplex:
                 pending = self._bases.offer(*self._basis(), numbers, pending, optima)
                 self._credit = min(self._credit + left - len(pending) - _TRIAL, _MOST_CREDIT)
         own = slice(None) if len(asked) == len(optima.values) else asked
+        for table in (optima.values, optima.slopes):  # rounding would make cuts dense
+            table[own] = np.where(np.abs(table[own]) < _ROUNDING, 0.0, table[own])
         optima.values[own] *= self._cost_unit
         optima.slopes[own] *= self._cost_unit * self._of_sides
         optima.points[own] *= self._units[: optima.points.shape[1]]

@@ -48,6 +48,18 @@ class Stage(Nonlinear):
             raise unbounded(self.node)
         return solved
 
+    def shifted(self, batch: Batch) -> Solved:
+        """Solve it, and have the batch take its values at the shifted sides, which are finite."""
+        solved = self.solved(batch)
+        batch.known[self] = solved.optima.values[:, None]
+        return solved
+
+    def anchor(self, batch: Batch) -> Solved:
+        """Solve it at sides that depend on no decision."""
+        sides = np.zeros((batch.count, self.sides.size))
+        sides[:, -1] = 1.0
+        return Evaluation(self.family).solve(Numbers(sides, batch[self.factors]))
+
     def forget(self) -> None:
         """Drop the bases, since they decide among equal optima."""
         _cvxpy.notes(self).clear()

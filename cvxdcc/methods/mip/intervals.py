@@ -7,6 +7,7 @@ from scipy import sparse
 
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
+from cvxdcc.engine.stages.stage import Stage
 from cvxdcc.engine.unknowns import Unknowns
 from cvxdcc.losses.compiler import Compiler
 from cvxdcc.losses.form import Form, Shared
@@ -54,6 +55,8 @@ class Intervals:
         return np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
 
     def _source(self, source: object, batch: Batch, box: Box) -> Interval:
+        if isinstance(source, Stage):  # in a scenario that is given up, as `relief.py` has it
+            return np.full((batch.count, 1), -np.inf), source.anchor(batch).optima.values[:, None]
         if isinstance(source, Nonlinear):
             return _atom(source, [self._form(form, batch, box) for form in source.arguments])
         assert isinstance(source, Shared)

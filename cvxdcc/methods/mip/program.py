@@ -5,6 +5,7 @@ ladder of its sorted values, and any other row is Lᵢ ≤ Mᵢzᵢ.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -19,12 +20,13 @@ from cvxdcc.engine.sampling import typical_spreads, typical_units
 from cvxdcc.engine.scaling import Scaling
 from cvxdcc.engine.session import Outcome, Session
 from cvxdcc.engine.solvers.choice import Solvers
+from cvxdcc.engine.stages.stage import Stage, stages_in
 from cvxdcc.errors import InputError, TooLargeError, warn
 from cvxdcc.losses.form import Form
 from cvxdcc.losses.level import Level
 from cvxdcc.losses.loss import all_pairs
 from cvxdcc.methods import cvar
-from cvxdcc.methods.mip import ramp
+from cvxdcc.methods.mip import ramp, relief
 from cvxdcc.methods.mip.big_m import BigM
 from cvxdcc.methods.mip.intervals import Intervals
 from cvxdcc.methods.mip.region import OutOfTime
@@ -65,6 +67,7 @@ class ExactProgram:
         self.session = session or Session.of(model, solvers, self._intervals.inner_sources)
         self._big_m, self.is_proven = big_m, True
         self._constants: dict[int, Array] = {}
+        self._reliefs: dict[int, dict[Stage, Array]] = {}
         self._reaches = {
             i: ramp.reach(r)
             for i, r in self.rows.items()
@@ -96,6 +99,10 @@ class ExactProgram:
         prover = BigM(known, self._intervals, list(self._switched.values()), Scaling(units, origin))
         self._constants = {i: self._chosen(prover, rows) for i, rows in self._switched.items()}
         for i, rows in self._switched.items():
+            self._reliefs[i] = {
+                stage: self._capped(relief.reach(stage, rows.general, prover), prover)
+                for stage in stages_in(rows.general.form)
+            }
             if rows.reserve is not None:
                 self._reaches[i] = float(self._capped(np.array(ramp.reach(rows, prover)), prover))
 
@@ -165,8 +172,9 @@ class ExactProgram:
                 draft.require_nonneg(-self._general(draft, rows))
         return draft
 
-    def _general(self, draft: Draft, rows: Rows) -> Affine:
-        return self.session.rows.of(draft, rows.general, *all_pairs(rows.count, rows.general.size))
+    def _general(self, draft: Draft, rows: Rows, **changes: Any) -> Affine:
+        writer = replace(self.session.rows, **changes)
+        return writer.of(draft, rows.general, *all_pairs(rows.count, rows.general.size))
 
     def _room(self, draft: Draft, rows: Rows, ladders: list[Ladder]) -> Affine:
         """Return how far each row y(x) + h(ξ) ≤ 0 holds at the quantile of h."""
@@ -176,7 +184,8 @@ class ExactProgram:
 
     def _switch(self, draft: Draft, position: int, ladders: list[Ladder], most: Array) -> None:
         rows = self.rows[position]
-        loose = np.flatnonzero((most > 0).any(axis=1))
+        reliefs = self._reliefs.get(position, {})
+        loose = np.flatnonzero((most > 0).any(axis=1) | bool(reliefs))
         scenarios = np.unique(np.concatenate([loose, *(ladder.scenarios for ladder in ladders)]))
         switches = Switches(scenarios, draft.binary_variables(len(scenarios)))
         if len(scenarios):
@@ -187,8 +196,9 @@ class ExactProgram:
             _climb(draft, room, ladders, switches)
         if most.size:
             free = np.flatnonzero(most.ravel() > 0)
-            relief = switches.of(free // most.shape[1]) * most.ravel()[free]
-            spare = relief.summed(free, most.size) - self._general(draft, rows)
+            allowed = switches.of(free // most.shape[1]) * most.ravel()[free]
+            moves = {stage: relief.write(draft, far, switches) for stage, far in reliefs.items()}
+            spare = allowed.summed(free, most.size) - self._general(draft, rows, relief=moves)
             draft.require_nonneg(spare)
         if rows.reserve is not None:
             reserve = self.session.rows.of_certain(draft, rows.reserve)

@@ -20,14 +20,17 @@ from cvxdcc.engine.solvers.choice import Solvers
 from cvxdcc.engine.solvers.messages import UNBOUNDED
 from cvxdcc.engine.tilted_limit import TiltedLimit
 from cvxdcc.errors import InputError
+from cvxdcc.losses.compiler import has_stages
 from cvxdcc.methods import cvar
 from cvxdcc.methods.convex import solve_restricted
 from cvxdcc.methods.giving_up import solve_without
+from cvxdcc.methods.mip.intervals import Intervals
 from cvxdcc.methods.mip.program import ExactProgram
 from cvxdcc.methods.mip.region import OutOfTime
-from cvxdcc.methods.refine.search import refined
+from cvxdcc.methods.outer.loop import OuterSearch, has_staged_events
+from cvxdcc.methods.refine.search import refined, refined_outside
 
-_MOST_CUTS = 30
+_MOST_CUTS, _MOST_SEARCHES = 30, 500
 SWAPS = 40
 _SETTING_UP = 8  # scaling and loading a program, which nothing interrupts, over writing it
 
@@ -48,8 +51,11 @@ def formulate(
 
 def search(model: Model, solvers: Solvers, *, big_m: float | None = None) -> Outcome:
     """Return the exact optimum, or at the time limit the best checked decision."""
+    if has_staged_events(model.limits):
+        return _with_stages(model, solvers, big_m)
     exact = _exact_program(model, solvers, big_m)
-    if not exact.rows and (not exact.session.program.is_integer or _has_means(model)):
+    needs_cuts = _has_means(model) or any(has_stages(x.loss.form) for x in model.limits)
+    if not exact.rows and (not exact.session.program.is_integer or needs_cuts):
         # No scenario is to be chosen.
         outcome = solve_restricted(model, solvers, cvar.restrict)
         bound = outcome.value if outcome.status == cp.OPTIMAL else None
@@ -66,8 +72,36 @@ def least_risk(
     model: Model, solvers: Solvers, start: Outcome, *, big_m: float | None = None
 ) -> Outcome:
     """Return the plan with the least risk in the model's last limit, or else the riskier start."""
+    if has_staged_events(model.limits):
+        return _with_stages(model, solvers, big_m, goal_at=start)
     exact = _exact_program(model, solvers, big_m, has_goal=True)
     return _solved(exact, start, Outcome(cp.USER_LIMIT))
+
+
+def _with_stages(
+    model: Model, solvers: Solvers, big_m: float | None, goal_at: Outcome | None = None
+) -> Outcome:
+    """Solve the exact program of the outer events, until its optimum is safe in the true ones."""
+    big_m, has_goal = _checked(big_m), goal_at is not None
+    model = model.row_by_row(lambda limit: True)
+    inner = Intervals([limit.loss.form for limit in model.limits]).inner_sources
+    outer = OuterSearch(Session.of(model, solvers, inner), has_goal=has_goal)
+
+    def search(session: Session, best: Outcome) -> Outcome:
+        exact = ExactProgram(session.model, session.solvers, big_m, session, has_goal=has_goal)
+        if exact.needs_constants and not (best.found or has_goal):
+            best = _first_decision(exact, session.model)
+        if best.status == cp.UNBOUNDED:
+            return best
+        return _solved(exact, best, Outcome(cp.USER_LIMIT) if has_goal else best)
+
+    if goal_at is not None:
+        outer.offer(goal_at, is_foreign=True)
+    elif not outer.is_shared:  # a big-M is tight only near a good plan
+        start = refined_outside(outer, SWAPS)
+        if start.status == cp.UNBOUNDED:
+            return start
+    return _without_duals(outer.run(search, _MOST_SEARCHES))
 
 
 def valued_by_risk(outcome: Outcome, goal: Limit) -> Outcome:
@@ -98,8 +132,12 @@ def _has_means(model: Model) -> bool:
 def _exact_program(
     model: Model, solvers: Solvers, big_m: float | None, *, has_goal: bool = False
 ) -> ExactProgram:
-    big_m = None if big_m is None else positive_number(big_m, "big_m")
-    return ExactProgram(model.row_by_row(lambda limit: True), solvers, big_m, has_goal=has_goal)
+    model = model.row_by_row(lambda limit: True)
+    return ExactProgram(model, solvers, _checked(big_m), has_goal=has_goal)
+
+
+def _checked(big_m: float | None) -> float | None:
+    return None if big_m is None else positive_number(big_m, "big_m")
 
 
 def _first_decision(exact: ExactProgram, model: Model) -> Outcome:

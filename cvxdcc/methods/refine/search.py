@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
 
 from cvxdcc._arguments import Array, whole_number
+from cvxdcc.engine.integer import AGREEMENT
 from cvxdcc.engine.limit import Limit
 from cvxdcc.engine.loss_rows import LossRows
 from cvxdcc.engine.model import Model
@@ -18,6 +20,7 @@ from cvxdcc.engine.solvers.messages import UNBOUNDED
 from cvxdcc.losses.form import Shared
 from cvxdcc.methods.convex import solve_cvar
 from cvxdcc.methods.giving_up import solve_without
+from cvxdcc.methods.outer.loop import OuterSearch, has_staged_events
 from cvxdcc.methods.refine.lattice import Lattice
 from cvxdcc.methods.refine.rounding import try_rounding
 from cvxdcc.methods.refine.tuning import tuned
@@ -25,6 +28,7 @@ from cvxdcc.methods.refine.walk import Walk
 
 _AIMS, _BORROWED_SWAPS = 12, 150
 _MOST_ROWS = 24
+_DESCENTS, _WALKS = 12, 3  # on the outer events of second stages
 _CLOSE_ENOUGH = 0.01  # of the gap between CVaR and a bound
 
 
@@ -45,6 +49,8 @@ def splits(limit: Limit) -> bool:
 
 
 def refined(session: Session, swaps: int | None) -> Outcome:
+    if has_staged_events(session.limits):
+        return _with_stages(session, swaps)
     start = solve_cvar(session, [limit.as_cvar() for limit in session.limits])
     if start.status in (*UNBOUNDED, cp.USER_LIMIT) or not any(x.chance for x in session.limits):
         return start
@@ -82,6 +88,38 @@ def refined(session: Session, swaps: int | None) -> Outcome:
         note = "refine found no decision. That does not prove that none exists; method='mip' can."
         return Outcome(cp.INFEASIBLE_INACCURATE, note=note)
     return replace(outcome, prices=None) if any(x.has_own_units for x in limits) else outcome
+
+
+def _with_stages(session: Session, swaps: int | None) -> Outcome:
+    start = solve_cvar(session, [limit.as_cvar() for limit in session.limits])
+    if start.status in (*UNBOUNDED, cp.USER_LIMIT):
+        return start
+    outer = OuterSearch(session)
+    outer.offer(start)
+    outcome = refined_outside(outer, swaps)
+    if outcome.point is None or outcome.status == cp.USER_LIMIT:
+        return outcome
+    if session.program.is_integer:
+        return replace(outcome, status=cp.OPTIMAL, note="")
+    # By the user's solver, verified, and for the duals.
+    given_up = [limit.worst_scenarios(outcome.point) for limit in session.limits]
+    last = solve_without(session, given_up, outcome.point)
+    is_worse = last.value > outcome.value + AGREEMENT * outcome.size
+    return replace(outcome, status=cp.OPTIMAL, note="") if is_worse else last
+
+
+def refined_outside(outer: OuterSearch, swaps: int | None) -> Outcome:
+    """Refine on outer events: without swaps while rows come quickly, and then with them."""
+
+    def search(session: Session, best: Outcome, tries: int | None) -> Outcome:
+        quiet = replace(session.solvers, verbose=False)
+        near = replace(session.model, near=best.point or session.model.near)
+        return refined(replace(session, model=near, solvers=quiet), tries)
+
+    outcome = outer.run(partial(search, tries=0), _DESCENTS if outer.is_shared else _WALKS)
+    if swaps == 0 or outcome.status in (*UNBOUNDED, cp.USER_LIMIT, cp.INFEASIBLE):
+        return outcome
+    return outer.run(partial(search, tries=swaps), _WALKS)
 
 
 def _walk(

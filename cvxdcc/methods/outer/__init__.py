@@ -1,0 +1,1 @@
+"""Searching over an event that holds second stages, by ordinary rows that the event implies."""
