@@ -115,6 +115,11 @@ class SubjectTo(Wrap):
     def is_atom_convex(self) -> bool:
         return all(constraint.is_dcp() for constraint in self.constraints)
 
+    def is_pwl(self) -> bool:
+        linear = cp.constraints.Inequality | cp.constraints.Equality
+        rows = (isinstance(c, linear) and c.expr.is_pwl() for c in self.constraints)
+        return all(rows) and bool(self.expression.is_pwl())
+
     def sign_from_args(self) -> tuple[bool, bool]:
         return False, False
 

@@ -10,9 +10,11 @@ import numpy as np
 from cvxdcc import _cvxpy
 from cvxdcc._display import html_card, one_line
 from cvxdcc._watch import Watch
+from cvxdcc.analysis.unserved import unserved
 from cvxdcc.atoms.chance_constraint import ChanceConstraint
 from cvxdcc.atoms.nodes import TailAtom, own_variables, risk_atoms
-from cvxdcc.atoms.rebuild import parts
+from cvxdcc.atoms.rebuild import goal_of, parts
+from cvxdcc.atoms.recourse import recourses
 from cvxdcc.errors import DccError
 from cvxdcc.solving.memory import Memory
 from cvxdcc.solving.reading import check_problem
@@ -34,8 +36,9 @@ class Diagnosis:
     ----------
     cause : str
         "feasible", which an unbounded problem is too; "deterministic" if the ordinary constraints
-        conflict; "surrogate" if only CVaR is infeasible; "radius" if a smaller radius works;
-        "risk_level" if α is out of reach at any radius; or "unknown" if nothing could be proven.
+        conflict; "recourse" if no plan lets a second stage be solved in some rows of the data;
+        "surrogate" if only CVaR is infeasible; "radius" if a smaller radius works; "risk_level"
+        if α is out of reach at any radius; or "unknown" if nothing could be proven.
     message : str
         The same in words, with the constraint's name and what was found to work.
     """
@@ -87,11 +90,23 @@ class _Inquiry:
         self._memory = Memory()  # its problems differ in their limits, and compile alike
         self._risky = [c for c in problem.constraints if _tail_atoms([c])]
         self._ordinary = [c for c in problem.constraints if not _tail_atoms([c])]
+        self._problem_atoms = risk_atoms(*parts(problem))
+        # A second stage in the objective constrains the plan too.
+        for atom in risk_atoms(parts(problem)[0]) if goal_of(problem) is None else ():
+            if recourses(atom.tree):
+                free = cp.Variable(atom.shape)
+                bound = atom <= free if atom.is_convex() else atom >= free
+                bound.label = f"the second stage in {one_line(atom, 80)}"
+                (self._risky if _tail_atoms([bound]) else self._ordinary).append(bound)
 
     def diagnosis(self) -> Diagnosis:
         risky, by_cvar = self._risky, self._verdict(self._risky, "cvar")
         if by_cvar:
             return self._feasible("cvar")
+        first = [c for c in self._ordinary if not recourses(*(a.tree for a in risk_atoms(c)))]
+        atoms = [a for a in self._problem_atoms if not (isinstance(a, TailAtom) and a.quantile)]
+        if message := unserved(cp.Problem(self._objective, first), atoms, self._watch, _SECONDS):
+            return Diagnosis("recourse", message)
         if self._verdict([], "cvar") is False:
             few = _fewest(self._ordinary, lambda some: self._test(some, "cvar") is False)
             return Diagnosis(

@@ -17,6 +17,7 @@ from cvxdcc.errors import InputError, UsageError
 from cvxdcc.losses.compiler import Precompiled
 from cvxdcc.losses.form import Form
 from cvxdcc.losses.random_parameter import random_parameters
+from cvxdcc.losses.tangents import is_piecewise_linear
 
 
 def recourse(
@@ -145,6 +146,13 @@ class Recourse(Precompiled):
 
     def is_concave(self) -> bool:
         return self._sense < 0
+
+    def is_pwl(self) -> bool:
+        return (
+            self.stage.family.program.is_linear
+            and all(source.node.is_pwl() for source in self.form.shared())
+            and is_piecewise_linear(self.form, but_for_stages=True)
+        )
 
     def sign_from_args(self) -> tuple[bool, bool]:
         # Where there is no solution it is infinite, so it keeps only that side's sign.

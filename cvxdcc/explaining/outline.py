@@ -1,6 +1,8 @@
 """A problem, read for an explanation: its names, its requirements and its formulas."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -8,6 +10,7 @@ import numpy as np
 from cvxdcc.atoms.chance_constraint import ChanceConstraint
 from cvxdcc.atoms.nodes import RiskAtom, TailAtom, own_variables, risk_atoms
 from cvxdcc.atoms.rebuild import all_random_parameters, chance_constraints, goal_of, parts
+from cvxdcc.atoms.recourse import recourses
 from cvxdcc.explaining.document import Line
 from cvxdcc.explaining.notation import counted, figure, lowered
 from cvxdcc.explaining.printer import Printer, Symbols
@@ -26,9 +29,11 @@ class Outline:
         self.variables, self.random = own_variables(*parts(problem)), all_random_parameters(problem)
         given = ordinary_parameters(problem)
         self.parameters = [p for p in given if not isinstance(p, cp.CallbackParam)]
-        self.symbols = Symbols(map(str, [*self.variables, *self.random, *self.parameters]))
-        self.plain = [c for c in problem.constraints if not isinstance(c, ChanceConstraint)]
         self.atoms = list({id(atom): atom for atom in risk_atoms(*parts(problem))}.values())
+        self.stages = recourses(*(atom.tree for atom in self.atoms))
+        later = [v for stage in self.stages for v in stage.own]
+        self.symbols = Symbols(map(str, [*self.variables, *later, *self.random, *self.parameters]))
+        self.plain = [c for c in problem.constraints if not isinstance(c, ChanceConstraint)]
         tails = [atom for atom in self.atoms if isinstance(atom, TailAtom)]
         self._tags = {id(atom): lowered(i) * (len(tails) > 1) for i, atom in enumerate(tails, 1)}
         owners = {id(c.atom): c for c in (self.goal, *chance_constraints(problem)) if c is not None}
@@ -51,12 +56,13 @@ class Outline:
         shown = [self.as_written().constraint(c, opposite=opposite) for c in written[:_PARTS]]
         return ", ".join(shown + ["…"] * (len(written) > _PARTS))
 
-    def plain_lines(self, printer: Printer) -> list[Line]:
+    def plain_lines(self, printer: Printer, rows: Sequence[Any] | None = None) -> list[Line]:
+        rows = self.plain if rows is None else rows
         lines = [
             Line(printer.constraint(c), f"‹{c.size:,} entries›" * (c.size > 1))
-            for c in self.plain[:_CONSTRAINTS]
+            for c in rows[:_CONSTRAINTS]
         ]
-        return lines + more(len(self.plain) - len(lines), "ordinary constraint")
+        return lines + more(len(rows) - len(lines), "ordinary constraint")
 
     def _is_goal(self, atom: TailAtom) -> bool:
         return self.goal is not None and atom is self.goal.atom

@@ -10,6 +10,7 @@ from cvxdcc import _cvxpy
 from cvxdcc._display import one_line
 from cvxdcc.atoms.entries import as_text
 from cvxdcc.atoms.nodes import RiskAtom
+from cvxdcc.atoms.recourse import Recourse
 from cvxdcc.explaining.notation import figure, lowered, named
 from cvxdcc.losses.random_parameter import RandomParameter, random_parameters
 
@@ -23,6 +24,7 @@ class Symbols:
     def __init__(self, taken: Iterable[str]) -> None:
         self._taken = set(taken)
         self._constants: dict[int, tuple[str, cp.Expression]] = {}
+        self._stages: dict[int, int] = {}
 
     def __call__(self, letter: str) -> str:
         """Return the letter, or a like one if a name of the user's has taken it."""
@@ -32,6 +34,12 @@ class Symbols:
     def of_constant(self, node: cp.Expression) -> str:
         symbol = self("c") + lowered(len(self._constants) + 1)
         return self._constants.setdefault(id(node), (symbol, node))[0]
+
+    def of_stage(self, node: Recourse) -> str:
+        """Return Q for a stage's value and F for its shortfall, with a prime for each earlier."""
+        stage = node if node.margin_of is None else node.margin_of
+        primes = self._stages.setdefault(id(stage), len(self._stages))
+        return self("Q" if stage is node else "F") + "′" * primes
 
     def legend(self) -> list[str]:
         return [
@@ -92,6 +100,8 @@ class Printer:
         kind, args = _cvxpy.kind(node), _cvxpy.arguments(node)
         if isinstance(node, RiskAtom):
             return self._atom(node), _WHOLE
+        if isinstance(node, Recourse):
+            return self._symbols.of_stage(node) + self._scenario, _WHOLE
         if not args:
             return self._leaf(node)
         if kind == "add":

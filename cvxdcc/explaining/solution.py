@@ -3,6 +3,7 @@
 from cvxdcc import _cvxpy
 from cvxdcc.atoms.nodes import TailAtom
 from cvxdcc.atoms.rebuild import parts
+from cvxdcc.atoms.recourse import recourses
 from cvxdcc.explaining import families
 from cvxdcc.explaining.accounts import ACCOUNTS, Account, Piece
 from cvxdcc.explaining.document import Block, Line
@@ -51,6 +52,12 @@ def _idea(outline: Outline, account: Account) -> str:
         sentences.append("An expectation is a mean over the scenarios, whatever the ambiguity.")
     if means and not requirements:
         sentences.append(nominal(means[0], outline.symbols))
+    if outline.stages:
+        value = outline.symbols.of_stage(outline.stages[0])
+        sentences.append(
+            f"Scenario $i$ gets its own copy of the second stage's variables and constraints, in "
+            f"which ${value}ᵢ$ is the objective. Only a scenario that is given up needs none."
+        )
     return " ".join(sentences)
 
 
@@ -64,6 +71,9 @@ def _size(outline: Outline, account: Account, pieces: list[Piece]) -> str:
     integers = sum(v.size for v in outline.variables if _cvxpy.is_integer(v))
     integers += sum(piece.binaries for piece in pieces)
     constraints = sum(c.size for c in outline.plain) + sum(piece.constraints for piece in pieces)
+    copies = [(atom.loss.count, s) for atom in outline.atoms for s in recourses(atom.tree)]
+    variables += sum(count * v.size for count, stage in copies for v in stage.own)
+    constraints += sum(count * row.size for count, stage in copies for row in stage.rows)
     kind = "linear" if _is_linear(outline) else "convex"
     kind = next((piece.cones for piece in pieces if piece.cones), kind)
     kind = f"mixed-integer {kind}" if integers else kind

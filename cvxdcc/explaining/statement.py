@@ -13,7 +13,12 @@ from cvxdcc.explaining.printer import extent, span
 from cvxdcc.explaining.requirements import Requirement
 from cvxdcc.solving.reading import sense
 
-_NAMES = 8  # the most that are listed
+_NAMES, _STAGES = 8, 2  # the most that are listed
+_VALUE = "the optimal value of this second stage, and infinitely bad where it has no solution."
+_SHORTFALL = (
+    "the least amount by which its inequalities that hold data or first-stage variables must be "
+    "loosened, so that it has a solution."
+)
 _TRAITS = {"nonneg": "at least 0", "nonpos": "at most 0", "pos": "positive", "neg": "negative"}
 _TRAITS |= {"boolean": "binary", "integer": "whole", "bounds": "bounded", "PSD": "semidefinite"}
 
@@ -33,7 +38,25 @@ def statement(outline: Outline) -> list[Block]:
         _listed("Given:", outline.parameters, _parameter),
     ]
     program = as_program(objective, sense(outline.problem), lines)
-    return [program, " ".join([*filter(None, cast), *outline.symbols.legend()[:_NAMES]])]
+    stages = _stages(outline)
+    return [program, " ".join([*filter(None, cast), *outline.symbols.legend()[:_NAMES]]), *stages]
+
+
+def _stages(outline: Outline) -> list[Block]:
+    blocks: list[Block] = []
+    wholes = [s if s.margin_of is None else s.margin_of for s in outline.stages]
+    for whole in list({id(stage): stage for stage in wholes}.values())[:_STAGES]:
+        used = [s for s, own in zip(outline.stages, wholes, strict=True) if own is whole]
+        sentences = [_listed("Once the scenario is known, you choose", whole.own, _variable)]
+        sentences += [
+            f"${outline.symbols.of_stage(stage)}$ is " + (_VALUE if stage is whole else _SHORTFALL)
+            for stage in used
+        ]
+        printer, is_cost = outline.as_written(), whole.is_convex()
+        rows = outline.plain_lines(printer, whole.rows)
+        objective = Line(printer(whole.objective.expr))
+        blocks += [" ".join(sentences), as_program(objective, 1.0 if is_cost else -1.0, rows)]
+    return blocks
 
 
 def _probability(outline: Outline, r: Requirement) -> str:

@@ -21,12 +21,18 @@ from cvxdcc.engine.solvers.choice import Solvers
 from cvxdcc.engine.solvers.messages import INFEASIBLE, UNBOUNDED
 from cvxdcc.engine.stages.stage import stages_in
 from cvxdcc.errors import InputError, LabelError, warn
+from cvxdcc.losses.compiler import has_stages
 from cvxdcc.methods.registry import METHODS, Method, method_named
 from cvxdcc.methods.safest import safest
 from cvxdcc.solving.handover import hand_over, objective_value, runaways
 from cvxdcc.solving.memory import Memory
 from cvxdcc.solving.reading import Reading, check_method, check_problem
 from cvxdcc.solving.result import Result
+
+_EVERY_STAGE = (
+    "A convex surrogate may need the second stage to be solvable in every scenario, where 'refine' "
+    "and 'mip' can give some up."
+)
 
 
 def solve(
@@ -184,6 +190,10 @@ def _result(reading: Reading, outcome: Outcome, reports: list[RiskReport], metho
     elif outcome.status in (*INFEASIBLE, *UNBOUNDED):
         value = reading.sense * (math.inf if outcome.status in INFEASIBLE else -math.inf)
     if outcome.status in INFEASIBLE:
+        if METHODS[method].search is None and any(
+            has_stages(x.form) for x in reading.losses.values()
+        ):
+            note = f"{note} {_EVERY_STAGE}"
         note = f"{note} dcc.diagnose(problem) looks for the cause.".strip()
     bound = None if outcome.bound is None else reading.as_objective(outcome.bound)
     names, decision = list(map(str, constraints)), reading.decision()

@@ -5,12 +5,13 @@ bound on its cost elsewhere, and a bound on the shift. A shift within the tolera
 slack in the first stage, and counts as none.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cvxdcc._arguments import Array
 from cvxdcc.data.tables import fingerprints, scattered, typical
+from cvxdcc.engine.program import Program
 from cvxdcc.engine.stages.family import Family, Numbers, Optima
 from cvxdcc.engine.stages.simplex import Simplex
 from cvxdcc.engine.stages.together import solve_together
@@ -19,6 +20,8 @@ from cvxdcc.errors import SolveError
 
 FITS = 1e-6  # the shifts, over the rows' sizes
 NO_SHIFT = 1e-9  # below which no cut is made
+_ROOMS = 0.0, 1e-10, 1e-8, FITS
+_NOISE, _ROUNDING = 1e-9, 1e-13  # of the other sides, and of a side's own row
 _DRIFT = 50.0  # the factor by which the sides may grow or shrink before new units are found
 _REMEMBERED = 2**23  # numbers
 
@@ -68,7 +71,7 @@ class _Solver:
             self._simplex.solve(numbers, optima, optima.pending(), give_up=True)
 
     def finish(self, numbers: Numbers, optima: Optima, pending: Array) -> None:
-        if self._simplex is not None:
+        if self._simplex is not None and len(pending):
             self._simplex.solve(numbers, optima, pending, give_up=False)
         pending = pending[np.isnan(optima.values[pending])]
         solve_together(self._family, numbers, optima, pending, give_up=False)
@@ -101,14 +104,19 @@ class Evaluation:
         sides, walls = numbers.sides, np.broadcast_to(0.0, numbers.sides.shape)
         if is_defined.any():
             self._adapt(numbers.of(np.flatnonzero(is_defined)[scattered(is_defined.sum(), 15)]))
+            least = _ROUNDING * np.append(self.sizes[self._family.rows], 0.0)
+            numbers = Numbers(np.where(np.abs(sides) < least, 0.0, sides), numbers.factors)
             self._solver.attempt(numbers, optima)
         if len(pending := optima.pending()):
-            sides, walls = sides.copy(), walls.copy()
+            sides, walls = numbers.sides.copy(), walls.copy()
             shifts[pending], walls[pending], moves = self._least_shifts(numbers.of(pending))
             sides[pending] += moves
             optima.values[np.isinf(shifts)] = np.inf
-            self._solver.finish(Numbers(sides, numbers.factors), optima, optima.pending())
-            # The shifted rows leave no room inside, on which a solver may fail.
+            # The shifted rows leave no room inside, for want of which a solver may fail.
+            room = np.append((self.sizes * self._family.program.cones.signed)[self._family.rows], 0)
+            for share in _ROOMS[not self._family.program.is_linear :]:
+                wider = Numbers(sides + share * room, numbers.factors)
+                self._solver.finish(wider, optima, optima.pending())
             optima.values[np.isnan(optima.values) & (shifts > FITS)] = np.inf
         if len(optima.pending()):
             raise SolveError(
@@ -140,7 +148,7 @@ class Evaluation:
         if abs(self._level_of(sides) - self._level) < np.log(_DRIFT):
             return
         program = self._family.together(Numbers(sides[None], factors[None]))[0]
-        self._units, self._factors = guess_units(program), factors
+        self._units, self._factors = guess_units(_without_noise(program)), factors
         reach = program.largest_terms(self._units)
         sizes = np.where(reach > 0, reach, np.abs(program.b))
         self.sizes = program.cones.pooled(np.where(sizes > 0, sizes, 1.0))
@@ -152,6 +160,17 @@ class Evaluation:
         """Return the log of the typical side, in the present sizes; far below if all are 0."""
         ratios = np.abs(sides[:-1]) / self.sizes[self._family.rows]
         return float(np.median(np.log(ratios[ratios > 0]))) if ratios.any() else -1e3
+
+
+def _without_noise(program: Program) -> Program:
+    """Drop the constants that are a first stage's 0, which would pass for the unit of their row."""
+    reach = program.largest_terms(guess_units(replace(program, b=0 * program.b)))
+    ratios = np.abs(program.b) / np.where(reach > 0, reach, np.inf)
+    if not ratios.any():
+        return program
+    forcing = ratios[(program.b < 0) | program.cones.zero]
+    usual = max(forcing.max(initial=0), float(np.median(ratios[ratios > 0])))
+    return replace(program, b=np.where((ratios < _NOISE * usual) & (reach > 0), 0.0, program.b))
 
 
 def farthest(heights: Array, slopes: Array, most: int, *, alike: int = 3) -> Array:

@@ -3,7 +3,7 @@
 Any duals of a stage bound its cost from below, and any proof that it has no solution gives a row
 that must hold. So the true event implies these rows, and each search on them is on a relaxation.
 
-Where only a stage's right-hand sides are random, one scenario's duals serve all, and give a row
+Where only a linear stage's right-hand sides are random, one scenario's duals serve all, as a row
 a(x) + b(ξ) ≤ 0 (Luedtke, 2014). That enters at the quantile of b, and joins the event only once
 that is not enough. Otherwise a row has each scenario's own duals at one point.
 """
@@ -40,7 +40,10 @@ class OuterEvent:
         self._stages, self._level = stages_in(form), float(limit.levels[0])
         is_staged = np.array([has_stages(form.taken(np.array([i]))) for i in range(form.size)])
         self._staged = form.taken(np.flatnonzero(is_staged))
-        self.is_shared = all(s.family.shares_duals and s.sides.is_additive for s in self._stages)
+        self.is_shared = all(
+            s.family.shares_duals and s.family.program.is_linear and s.sides.is_additive
+            for s in self._stages
+        )
         self._loss = replace(limit.loss, form=form.taken(np.flatnonzero(~is_staged)))
         self._joined = np.ones(self._loss.size, dtype=bool)
         self._seen: set[bytes] = set()
@@ -121,7 +124,8 @@ class OuterEvent:
         if not self._loss.size:
             return np.full((self._loss.count, 1), -np.inf)
         values, allowed = point.evaluating(self._loss).values(), point.tolerance(self._loss)
-        return np.asarray((values - allowed) / np.where(allowed > 0, allowed, 1.0))
+        # Stricter than the true event, whose tolerance is not quite the same.
+        return np.asarray((values - allowed / 10) / np.where(allowed > 0, allowed, 1.0))
 
     def _solved(self, loss: Loss, scenarios: Array | slice) -> tuple[Array, dict[Stage, Solved]]:
         """Return the staged rows' largest loss at the shifted sides, and each stage's solution."""

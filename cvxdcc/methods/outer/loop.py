@@ -24,6 +24,7 @@ from cvxdcc.methods.outer.event import OuterEvent
 Search: TypeAlias = Callable[[Session, Outcome], Outcome]  # takes the best safe plan so far
 
 _RELAXED_ROUNDS, _REPAIR_ROUNDS, _STALL = 60, 40, 1e-3
+_MOST_RAYS = 100
 _OTHERS = 8  # of a solver's lesser solutions, that are cut off too
 _QUICK = 2  # searches, before which an integer model is worth no repair
 
@@ -37,7 +38,7 @@ class OuterSearch:
 
     def __init__(self, session: Session, *, has_goal: bool = False) -> None:
         """With `has_goal`, the cost is the weight that the last limit gives up."""
-        self._session, self._has_goal, last = session, has_goal, len(session.limits) - 1
+        self.session, self._has_goal, last = session, has_goal, len(session.limits) - 1
         self._events = {
             i: OuterEvent(limit, is_lazy=not (has_goal and i == last))
             for i, limit in enumerate(session.limits)
@@ -55,42 +56,54 @@ class OuterSearch:
         if outcome.point is None or outcome.value >= self.best.value:
             return
         self.best = replace(outcome, bound=None, note="")
-        self._session.solvers.tell(best=outcome.value)
-        self._session.say("safe on every second stage", outcome.value)
+        self.session.solvers.tell(best=outcome.value)
+        self.session.say("safe on every second stage", outcome.value)
         if not (self.is_shared or is_foreign):
             self._cut_off(outcome.point)
 
     def run(self, search: Search, most: int) -> Outcome:
         """Search at most so many times. Return the last result, which is `best` if they agree."""
-        found, bound = Outcome(cp.USER_LIMIT), -math.inf
+        bound = -math.inf
         for _ in range(most):
             others: list[Array] = []
-            solvers = replace(self._session.solvers, tells=False, seen=others.append)
-            found = search(replace(self._outer(), solvers=solvers), self.best)
+            found = self._bounded(search, others)
             bound, before = (
-                bound if found.bound is None else max(bound, found.bound),
+                max(bound, -math.inf if found.bound is None else found.bound),
                 self._progress(),
             )
-            self._session.solvers.tell(bound=bound)
-            self._searches += 1
-            if found.status in UNBOUNDED and found.escape is not None:
-                if self._cut_ray(*found.escape) and self._progress() > before:
-                    continue
-            elif found.point is not None and not self._agrees(found):
-                self._judge(found, found.point)
-                if not (self._agrees(found) or self._session.out_of_time):
-                    self._cut_others(others, found.point)
-                    if self._progress() > before and found.status != cp.USER_LIMIT:
-                        continue
-            break
+            self.session.solvers.tell(bound=bound)
+            if found.point is None or self._agrees(found):
+                break
+            self._judge(found, found.point)
+            if self._agrees(found) or self.session.out_of_time or found.status == cp.USER_LIMIT:
+                break
+            self._cut_others(others, found.point)
+            if self._progress() == before:
+                break
         return self._verdict(found, None if bound == -math.inf else min(bound, self.best.value))
+
+    def _bounded(self, search: Search, others: list[Array]) -> Outcome:
+        """Search, and again for as long as the true events cut off the ray that is found."""
+        solvers = replace(self.session.solvers, tells=False, seen=others.append)
+        self._searches += 1
+        for _ in range(_MOST_RAYS):
+            found, before = (
+                search(replace(self._outer(), solvers=solvers), self.best),
+                self._progress(),
+            )
+            if found.escape is None or not self._cut_ray(*found.escape):
+                return found
+            if self._progress() == before:
+                break
+        note = "The cuts from the second stage left a direction open. Bound the variables."
+        return Outcome(cp.UNBOUNDED_INACCURATE, -math.inf, note=note)
 
     def _agrees(self, found: Outcome) -> bool:
         slack = (0.0 if self.is_shared else 0.1 * AGREEMENT) * self.best.size
         return self.best.found and self.best.value <= found.value + slack
 
     def _verdict(self, found: Outcome, bound: float | None) -> Outcome:
-        if found.status == cp.USER_LIMIT or self._session.out_of_time:
+        if found.status == cp.USER_LIMIT or self.session.out_of_time:
             return replace(self.best, status=cp.USER_LIMIT, bound=bound)
         if found.status in UNBOUNDED or not (found.found or self.best.found):
             return found
@@ -103,9 +116,9 @@ class OuterSearch:
 
     def _outer(self) -> Session:
         limits = [x for event in self._events.values() for x in event.quantiles()]
-        for i, limit in enumerate(self._session.limits):
+        for i, limit in enumerate(self.session.limits):
             limits += self._events[i].joint() if i in self._events else [limit]
-        return replace(self._session, model=replace(self._session.model, limits=limits))
+        return replace(self.session, model=replace(self.session.model, limits=limits))
 
     def _progress(self) -> int:
         return sum(event.progress for event in self._events.values())
@@ -118,7 +131,7 @@ class OuterSearch:
         failing = self._cut_off(point)
         for event in failing:
             event.insist(point)
-        is_dear = self._session.program.is_integer and self.is_shared
+        is_dear = self.session.program.is_integer and self.is_shared
         if not failing and (self.is_shared or self._has_goal):
             self.offer(replace(found, retry=None, duals=None, prices=None))
         elif not self._has_goal and not (is_dear and self._searches <= _QUICK):
@@ -126,10 +139,10 @@ class OuterSearch:
 
     def _cut_others(self, others: list[Array], like: Point) -> None:
         """Cut off the solver's lesser solutions, which the next search would only come to."""
-        width = self._session.program.width
-        costs = {x[:width].tobytes(): (self._session.program.cost(x[:width]), x) for x in others}
+        width = self.session.program.width
+        costs = {x[:width].tobytes(): (self.session.program.cost(x[:width]), x) for x in others}
         for cost, x in sorted(costs.values(), key=lambda pair: pair[0])[:_OTHERS]:
-            point = self._session.point(x[:width], like.noise[:width])
+            point = self.session.point(x[:width], like.noise[:width])
             is_open = all(event.holds(point) for event in self._events.values())
             if self.is_shared and is_open and cost < self.best.value and not self._cut_off(point):
                 self.repair(point)
@@ -148,11 +161,11 @@ class OuterSearch:
 
     def _cut_relaxation(self) -> Point | None:
         """Gather quantiles without branching, for as long as they raise the cost."""
-        helper = self._session.relaxed().by_default_solver(simplex_first=True, verbose=False)
+        helper = self.session.relaxed().by_default_solver(simplex_first=True, verbose=False)
         costs = []
         for _ in range(_RELAXED_ROUNDS):
             limits = [x for event in self._events.values() for x in event.quantiles()]
-            limits += [limit for limit in self._session.limits if not limit.chance]
+            limits += [limit for limit in self.session.limits if not limit.chance]
             found, before = solve_cvar(helper, limits), self._progress()
             if found.point is None or not self._cut_off(found.point) or self._progress() == before:
                 break
@@ -169,15 +182,15 @@ class OuterSearch:
             self._events[i].worst_scenarios(point)
             if i in self._events
             else x.worst_scenarios(point)
-            for i, x in enumerate(self._session.limits)
+            for i, x in enumerate(self.session.limits)
         ]
         self.offer(self._solve_without(self._near(point, None), given_up, point))
-        if self._session.program.is_integer and self.best.point is not None:
+        if self.session.program.is_integer and self.best.point is not None:
             self.offer(self._solve_without(self._near(point, self.best.point), given_up, point))
 
     def _near(self, point: Point, other: Point | None) -> Session:
         """Keep each integer between its values at two points, or no cheaper than at one."""
-        session = self._session.by_default_solver(verbose=False, tells=False)
+        session = self.session.by_default_solver(verbose=False, tells=False)
         integers, draft = np.flatnonzero(session.program.integer), session.draft()
         signs = np.sign(session.program.c[integers])
         x = np.round(point.x[integers] + 0.499 * signs)

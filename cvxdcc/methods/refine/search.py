@@ -91,12 +91,7 @@ def refined(session: Session, swaps: int | None) -> Outcome:
 
 
 def _with_stages(session: Session, swaps: int | None) -> Outcome:
-    start = solve_cvar(session, [limit.as_cvar() for limit in session.limits])
-    if start.status in (*UNBOUNDED, cp.USER_LIMIT):
-        return start
-    outer = OuterSearch(session)
-    outer.offer(start)
-    outcome = refined_outside(outer, swaps)
+    outcome = refined_outside(OuterSearch(session), swaps)
     if outcome.point is None or outcome.status == cp.USER_LIMIT:
         return outcome
     if session.program.is_integer:
@@ -109,13 +104,17 @@ def _with_stages(session: Session, swaps: int | None) -> Outcome:
 
 
 def refined_outside(outer: OuterSearch, swaps: int | None) -> Outcome:
-    """Refine on outer events: without swaps while rows come quickly, and then with them."""
+    """Go on from CVaR on outer events: without swaps while rows come quickly, then with them."""
 
     def search(session: Session, best: Outcome, tries: int | None) -> Outcome:
         quiet = replace(session.solvers, verbose=False)
         near = replace(session.model, near=best.point or session.model.near)
         return refined(replace(session, model=near, solvers=quiet), tries)
 
+    start = solve_cvar(outer.session, [limit.as_cvar() for limit in outer.session.limits])
+    if start.status in UNBOUNDED:
+        return start
+    outer.offer(start)
     outcome = outer.run(partial(search, tries=0), _DESCENTS if outer.is_shared else _WALKS)
     if swaps == 0 or outcome.status in (*UNBOUNDED, cp.USER_LIMIT, cp.INFEASIBLE):
         return outcome
