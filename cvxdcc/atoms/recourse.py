@@ -11,6 +11,7 @@ from cvxdcc import _cvxpy
 from cvxdcc._display import one_line
 from cvxdcc.atoms.stage_checks import check_bounded, checked_parts, outside_its_stage
 from cvxdcc.atoms.stage_decisions import Decisions, decisions
+from cvxdcc.engine.stages.parts import parts
 from cvxdcc.engine.stages.stage import Stage
 from cvxdcc.engine.stages.template import template
 from cvxdcc.errors import InputError, UsageError
@@ -65,12 +66,12 @@ def recourse(
             "are decided on the same observation, put their variables and constraints in one."
         )
     second = Recourse(goal, rows, own)
-    if second.stage.family.program.is_integer:
+    if second.template.family.program.is_integer:
         raise InputError(
             f"{second} has a FiniteSet or a logical atom, which makes it an integer program. A "
             "second stage must be convex: move that part to the first stage."
         )
-    check_bounded(second.stage, second.template.decisions, own)
+    check_bounded(second, second.template, own)
     return second
 
 
@@ -91,8 +92,11 @@ class Recourse(Precompiled):
         self._outer = [leaf for leaf in leaves.values() if getattr(leaf, "id", None) not in ids]
         super().__init__(*self._outer, *(_cvxpy.Claim(v, outside_its_stage) for v in own))
         self.template = t = template(self._sense * objective.expr, rows, own)
-        self.stage = Stage(self, t.family, t.sides, t.factors, is_margin=margin_of is not None)
-        self.form = Form.total([Form.of_source(self.stage), t.known_cost]).scaled(self._sense)
+        # A margin links only the rows that it loosens, so −∞ in one part could meet ∞ in another.
+        is_margin = margin_of is not None
+        self.stages = [Stage(self, x, is_margin=is_margin) for x in parts(t, split=not is_margin)]
+        costs = [*map(Form.of_source, self.stages), t.known_cost]
+        self.form = Form.total(costs).scaled(self._sense)
 
     @cached_property
     def feasible(self) -> cp.Constraint:
@@ -125,7 +129,7 @@ class Recourse(Precompiled):
         """
         trees = [self.objective.expr, *(_cvxpy.arguments(row) for row in self.rows)]
         trees = [trees[0], *(sides[0] - sides[1] for sides in trees[1:] if _are_alike(sides))]
-        return decisions(self.stage, self.template.decisions, self.own, trees, data)
+        return decisions(self.stages, self.template.decisions, self.own, trees, data)
 
     def copy(self, args: Any = None, id_objects: Any = None) -> Self:
         if args is None:
@@ -149,7 +153,7 @@ class Recourse(Precompiled):
 
     def is_pwl(self) -> bool:
         return (
-            self.stage.family.program.is_linear
+            self.template.family.program.is_linear
             and all(source.node.is_pwl() for source in self.form.shared())
             and is_piecewise_linear(self.form, but_for_stages=True)
         )
@@ -165,7 +169,7 @@ class Recourse(Precompiled):
         return f"recourse({one_line(', '.join(map(str, self.own)), 60)})"
 
     def __repr__(self) -> str:
-        sizes = [sum(part.size for part in parts) for parts in (self.own, self.rows)]
+        sizes = [sum(item.size for item in items) for items in (self.own, self.rows)]
         return "{}: a second stage of {:,} variables and {:,} constraints".format(self, *sizes)
 
 

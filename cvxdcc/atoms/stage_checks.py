@@ -11,11 +11,11 @@ from cvxdcc._display import one_line
 from cvxdcc.atoms.checks import check_random
 from cvxdcc.atoms.nodes import risk_atoms
 from cvxdcc.data.tables import scattered
-from cvxdcc.engine.affine import Affine
 from cvxdcc.engine.continuous import find_ray
 from cvxdcc.engine.solvers.choice import Solvers
 from cvxdcc.engine.stages.family import Numbers
-from cvxdcc.engine.stages.stage import Stage, unbounded
+from cvxdcc.engine.stages.stage import unbounded
+from cvxdcc.engine.stages.template import Template
 from cvxdcc.errors import ConvexityError, InputError, NoValueError, UsageError
 from cvxdcc.losses.random_parameter import random_parameters
 from cvxdcc.losses.scenarios import Scenarios
@@ -89,31 +89,35 @@ def _check_variables(own: list[cp.Variable], trees: list[cp.Expression]) -> None
             )
 
 
-def check_bounded(stage: Stage, decisions: Affine, own: Sequence[cp.Variable]) -> None:
+def check_bounded(node: cp.Expression, stage: Template, own: Sequence[cp.Variable]) -> None:
     """Look for a ray, which no first stage takes away. With random factors, try a sample."""
-    family, scenarios = stage.family, Scenarios.paired(random_parameters(stage.node))
-    count = 1 if family.shares_duals else max(_PROBED_ENTRIES // max(stage.entries, 50), 1)
+    family, scenarios = stage.family, Scenarios.paired(random_parameters(node))
+    count = (
+        1
+        if family.shares_duals
+        else max(_PROBED_ENTRIES // (family.program.A.nnz + stage.factors.size + 50), 1)
+    )
     try:
         factors = scenarios.batch(scattered(scenarios.count, count))[stage.factors]
     except NoValueError:
         return  # it shows when the stage is first solved
     if not np.isfinite(factors).all():
         raise InputError(
-            f"A coefficient of {stage.node} is not finite in some row of the data. Drop the rows "
+            f"A coefficient of {node} is not finite in some row of the data. Drop the rows "
             "outside the function's domain, or rewrite the term."
         )
     program = family.together(Numbers(np.zeros((len(factors), stage.sides.size)), factors))[0]
     ray = find_ray(program, Solvers())
     if ray is None:
         return
-    rays = ray.reshape(len(factors), -1)
+    rays, decisions = ray.reshape(len(factors), -1), stage.decisions
     moves = decisions.at(rays[(rays * family.costs(factors)).sum(axis=1).argmin()])
     entry, ends = np.abs(moves - decisions.constant).argmax(), np.cumsum([v.size for v in own])
     variable = own[k := int(np.searchsorted(ends, entry, "right"))]
     index = np.unravel_index(entry - ends[k] + variable.size, variable.shape)
     place = f"[{', '.join(map(str, index))}]" * (variable.size > 1)
     way = "rises" if moves[entry] > decisions.constant[entry] else "falls"
-    raise unbounded(stage.node, f" as {variable}{place} {way}")
+    raise unbounded(node, f" as {variable}{place} {way}")
 
 
 def outside_its_stage(variable: str) -> UsageError:

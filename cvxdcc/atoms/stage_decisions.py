@@ -41,23 +41,30 @@ class Decisions(dict[cp.Variable, Any]):
 
 
 def decisions(
-    stage: Stage, chosen: Affine, own: Sequence[cp.Variable], trees: list[cp.Expression], data: Any
+    stages: Sequence[Stage],
+    chosen: Affine,
+    own: Sequence[cp.Variable],
+    trees: list[cp.Expression],
+    data: Any,
 ) -> Decisions:
     """`chosen` takes the stage's columns to its variables, whose labels the `trees` may tell."""
-    for leaf in (*own_variables(stage.node), *ordinary_parameters(stage.node)):
+    node = stages[0].node
+    for leaf in (*own_variables(node), *ordinary_parameters(node)):
         if leaf.value is None:
             raise NoValueError(
                 f"{leaf} has no value, so the second stage cannot be solved. Solve the problem "
                 f"first, or set {leaf}.value."
             )
-    scenarios, index = _rows(random_parameters(stage.node), data)
-    width, shared = stage.family.program.width, dict[Any, Any]()
-    table, matrix = np.empty((scenarios.count, chosen.size)), chosen.matrix(width)
+    scenarios, index = _rows(random_parameters(node), data)
+    table, shared = np.tile(chosen.constant, (scenarios.count, 1)), dict[Any, Any]()
+    matrix = chosen.matrix(sum(len(stage.columns) for stage in stages))
     with Watch.unless_begun("recourse"), np.errstate(all="ignore"):
-        for block in blocks(scenarios.count, width + stage.sides.size + stage.factors.size):
-            solved = stage.solved(scenarios.batch(block, shared), with_points=True)
-            table[block] = solved.optima.points @ matrix.T + chosen.constant
-            table[block][np.isinf(solved.values)] = np.nan
+        for stage in stages:
+            width = matrix.shape[1] + stage.sides.size + stage.factors.size
+            for block in blocks(scenarios.count, width):
+                solved = stage.solved(scenarios.batch(block, shared), with_points=True)
+                table[block] += solved.optima.points @ matrix[:, stage.columns].T
+                table[block][np.isinf(solved.values)] = np.nan
     parts = np.split(table, np.cumsum([variable.size for variable in own])[:-1], axis=1)
     return Decisions({v: _labelled(x, v, index, trees) for v, x in zip(own, parts, strict=True)})
 

@@ -54,7 +54,15 @@ def tangents_by_group(loss: Loss, weights: Array, groups: Array, count: int) -> 
 
 
 def _tidy(size: int, terms: list[Term]) -> Form:
-    return Form(size, terms).mapped(sparse.eye_array(size, format="csr"))
+    """Add up the products that have the same row and entry of a source."""
+    tidy = []
+    for term in Form(size, terms).terms:
+        width = int(term.c.max()) + 1
+        cells, cell = np.unique(term.row * width + term.c, return_inverse=True)
+        sums = np.bincount(cell, term.coefficient)
+        rows, entries = np.divmod(cells[sums != 0], width)
+        tidy.append(Term(None, term.source, rows, 0 * rows, entries, sums[sums != 0]))
+    return Form(size, tidy)
 
 
 @dataclass(frozen=True)

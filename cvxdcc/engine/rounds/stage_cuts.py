@@ -23,7 +23,7 @@ from cvxdcc.engine.program import Draft
 from cvxdcc.engine.rounds.working_set import Formula
 from cvxdcc.engine.session import Session
 from cvxdcc.engine.stages.evaluation import NO_SHIFT, farthest
-from cvxdcc.engine.stages.stage import Stage, stages_in
+from cvxdcc.engine.stages.stage import Stage, stages_in, substituted
 from cvxdcc.engine.tilted_limit import WorstMeanLimit
 from cvxdcc.engine.unknowns import Unknowns
 from cvxdcc.losses.form import Form
@@ -31,11 +31,13 @@ from cvxdcc.losses.level import Level
 from cvxdcc.losses.loss import Loss
 from cvxdcc.losses.tangents import is_piecewise_linear, tangents_by_group
 
-FEW_ENTRIES = 8_000  # in copies that are quicker to solve than to cut for
-_MOST_ENTRIES, _PATIENCE = 3_000_000, 60  # copies take over after this many rounds
-_PER_ROUND, _FEW_GROUPS = 12_000, 24  # entries in a round's cuts
+FEW_ENTRIES, _MOST_ENTRIES = 8_000, 2_000_000  # in copies: quicker than any cuts, and too large
+# Work is counted in what one entry of a copy costs a solver: that of a round, and of a simplex run.
+_ROUND, _RUN, _USUAL_ROUNDS, _PATIENCE = 1500, 15, 12, 40
+_PER_ROUND, _FEW_GROUPS = 2000, 24  # entries in a round's cuts
 _GAP = 1e-8  # of the losses' spread
-_IDLE_ROUNDS = 4
+_WORTH_AN_ESTIMATE = 0.05  # of the last true excess
+_IDLE_ROUNDS, _FORGETFUL = 4, 200  # after which a cut is dropped, and in which any is
 
 
 @dataclass
@@ -65,11 +67,14 @@ class StageCuts:
         self._is_hard = self._ball is None and self._level <= tail.allowance(self._weights.min())
         self._is_tail = self._ball is None and (self._level < 1 or len(self._given_up) > 0)
         self._columns = Unknowns([loss.form], session.rows.columns).columns
-        most = max(_PER_ROUND // (len(self._columns) + 8), _FEW_GROUPS)
-        self._count = loss.count if loss.count <= most else _FEW_GROUPS
+        # Only the groups in a tail get cuts, and few suffice where x has few ways to move.
+        most = _PER_ROUND / (len(self._columns) + 8) / np.clip(2 * self._level, 0.1, 1)
+        most = most if len(self._columns) > 2 else _FEW_GROUPS
+        self._count = int(min(max(most, _FEW_GROUPS), loss.count))
+        self._gap, self._runs = 0.0, 0
         self._groups: Array | None = None
         self._pool, self._walls, self._rounds = _Pool(), Form(0, []), 0
-        self._may_forget = not session.program.is_integer
+        self._integers = np.flatnonzero(session.program.integer)
         self._priced, self._unknowns = slice(0), Affine.of([])  # t, λ and θ in the last program
 
     @staticmethod
@@ -86,7 +91,14 @@ class StageCuts:
     @property
     def is_overdue(self) -> bool:
         """Whether the cuts close in so slowly that the copies would do better."""
-        return self._rounds > _PATIENCE and _entries(self.limit) <= _MOST_ENTRIES
+        entries, stages = _entries(self.limit), stages_in(self.limit.loss.form)
+        if entries > _MOST_ENTRIES:
+            return False
+        if self._rounds > max(_PATIENCE * (1 + (self._ball is not None)), entries / _ROUND):
+            return True
+        # Without shared duals no later round is cheaper. A worst mean's copies take rounds too.
+        is_steady = self._ball is None and not all(s.family.shares_duals for s in stages)
+        return is_steady and _RUN * self._runs * _USUAL_ROUNDS > entries * max(self._rounds, 1)
 
     def sample(self) -> Limit:
         """Return the limit on so few scenarios that it gets copies."""
@@ -97,7 +109,7 @@ class StageCuts:
         return Limit(few, Level(self._level))
 
     def seed(self, start: Point | None) -> None:
-        self._rounds = 0
+        self._rounds = self._runs = 0
         self._pool.table[:, 3] = 0
         if start is not None and not self.size:
             self._take(*self._at(start.evaluating(self.limit.loss))[:2])
@@ -130,10 +142,21 @@ class StageCuts:
     def grow(self, point: Point) -> bool:
         """Cut off a solution of the last program. Return False if the limit holds there."""
         self._rounds += 1
-        return any(self._cut_off(point, near) for near in point.approaches())
+        approaches, stages = point.approaches(), stages_in(self.limit.loss.form)
+        is_dear = approaches[0] is point and any(stage.is_dear for stage in stages)
+        if is_dear and self._cut_off(point, point, estimated=True):
+            return True
+        before = sum(stage.runs for stage in stages)
+        grew = any(self._cut_off(point, near) for near in approaches)
+        self._runs += sum(stage.runs for stage in stages) - before
+        return grew
 
-    def _cut_off(self, point: Point, near: Point) -> bool:
-        walls, pool, noise = self._at(near.evaluating(self.limit.loss))
+    def _cut_off(self, point: Point, near: Point, *, estimated: bool = False) -> bool:
+        loss = near.evaluating(self.limit.loss)
+        if estimated:
+            pieces = {stage: Form.of_source(stage.estimate()) for stage in stages_in(loss.form)}
+            loss = replace(loss, form=substituted(loss.form, pieces))
+        walls, pool, noise = self._at(loss)
         # What the present cuts let through is the solver's slack, which no new cut mends.
         slack = max(point.value(self._walls).max(initial=0), 0.0)
         walls = walls.taken(np.flatnonzero(point.value(walls) > 2 * slack + NO_SHIFT))
@@ -145,14 +168,20 @@ class StageCuts:
         if self._is_hard:
             pool.keep(excess > noise)
         else:
-            fails = min(values.sum(), np.maximum(excess, 0).sum()) > noise
+            gap = min(values.sum(), np.maximum(excess, 0).sum())
+            fails = gap > max(noise, _WORTH_AN_ESTIMATE * self._gap * estimated)
+            self._gap = self._gap if estimated else max(gap, 0.0)
             pool.keep(fails & (excess > 0.1 * noise / self._count))
         if not (walls.size or pool.cuts.size):
             return False
-        if self._may_forget and point is near and self._rounds < _PATIENCE:
-            self._pool.table[known > -1e3 * noise / self._count, 3] = self._rounds
-            is_crowded = len(known) > 3 * self._count + 200
+        if self._rounds < _FORGETFUL:
+            binds = known > -1e3 * noise / self._count
+            self._pool.table[:, 3] = np.maximum(self._pool.table[:, 3], binds * self._rounds)
+            is_crowded = len(known) > 2 * self._count + 200
             self._pool.keep(self._pool.table[:, 3] > (self._rounds - _IDLE_ROUNDS) * is_crowded - 1)
+        whole = point.x[self._integers]
+        if len(whole) and np.array_equal(whole, np.round(whole)):  # a search may come back here
+            pool.table[:, 3] = np.inf
         self._take(walls, pool)
         return True
 

@@ -13,7 +13,7 @@ from cvxdcc.data.tables import blocks
 from cvxdcc.engine.stages.family import Family, Numbers, Optima
 
 _SLACK = 1e-9  # in a family whose numbers are near 1
-_MOST_KEPT, _FEW = 300, 6
+_MOST_KEPT, _FEW, _PATIENCE = 300, 6, 10
 _WIDEST = 40, 300  # columns, where each scenario has a matrix of its own, and where a cost
 
 
@@ -118,10 +118,21 @@ class Bases:
         del self._known[_MOST_KEPT:]
         if self._family.shares_duals and len(self._known) > _FEW:
             pending = self._by_best_bound(numbers, pending, optima)
+        credit = _PATIENCE * self.cost(len(pending))
         for basis in self._known:
-            if len(pending):
-                pending = pending[~basis.serve(numbers, pending, optima)]
+            if not len(pending) or credit < 0:
+                break
+            fits = basis.serve(numbers, pending, optima)
+            optima.runs += int(self.cost(len(fits)))
+            credit, pending = credit + fits.sum() - self.cost(len(fits)), pending[~fits]
         return pending
+
+    def cost(self, count: int) -> float:
+        """Return about how many solves it is worth to try one basis on so many scenarios."""
+        family = self._family
+        with_own_matrix = 200 / (2 + family.program.width**2 / 40)
+        rate = 400 if family.shares_duals else 100 if family.is_cost.all() else with_own_matrix
+        return 0.5 + count / rate
 
     def _by_best_bound(self, numbers: Numbers, pending: Array, optima: Optima) -> Array:
         """Each basis's duals bound every cost, so only the highest bound's can be optimal."""

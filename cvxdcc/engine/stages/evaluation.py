@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cvxdcc._arguments import Array
-from cvxdcc.data.tables import fingerprints, scattered, typical
+from cvxdcc.data.tables import blocks, fingerprints, scattered, typical
 from cvxdcc.engine.program import Program
 from cvxdcc.engine.stages.family import Family, Numbers, Optima
 from cvxdcc.engine.stages.simplex import Simplex
@@ -23,7 +23,8 @@ NO_SHIFT = 1e-9  # below which no cut is made
 _ROOMS = 0.0, 1e-10, 1e-8, FITS
 _NOISE, _ROUNDING = 1e-9, 1e-13  # of the other sides, and of a side's own row
 _DRIFT = 50.0  # the factor by which the sides may grow or shrink before new units are found
-_REMEMBERED = 2**23  # numbers
+_REMEMBERED, _DUALS = 2**22, 150_000  # numbers
+_DEAR = 50  # scenarios that took a solve, and at least a twentieth of all
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,9 +82,10 @@ class Evaluation:
     """Keeps what speeds up the next call: the units, the solvers and the last results."""
 
     def __init__(self, family: Family) -> None:
-        self._family, self._level = family, np.nan
+        self._family, self._level, self.runs = family, np.nan, 0
         self.sizes = np.ones(family.height)  # of each row's terms
         self._elastic: tuple[_Solver, Array] | None = None
+        self.is_dear, self._duals = False, np.empty((0, len(family.rows) + 1))
         self._known: dict[tuple[int, ...], Solved] = {}
 
     def solve(self, numbers: Numbers, *, with_points: bool = False) -> Solved:
@@ -95,6 +97,23 @@ class Evaluation:
             if room < 0:
                 del self._known[old]
         return solved
+
+    def estimate(self, sides: Array) -> Solved:
+        """Bound each cost by the best of the duals that any scenario has had."""
+        best = np.zeros(len(sides), dtype=int)
+        for block in blocks(len(sides), len(self._duals)):
+            best[block] = (sides[block] @ self._duals.T).argmax(axis=1)
+        slopes, nothing = self._duals[best], np.broadcast_to(0.0, sides.shape)
+        optima = Optima(np.einsum("ij,ij->i", slopes, sides), slopes, nothing[:, :0])
+        return Solved(optima, sides, nothing[:, 0], nothing)
+
+    def _share(self, optima: Optima) -> None:
+        """Keep the latest duals, if they took many solves to find."""
+        if self._family.shares_duals and optima.runs >= max(_DEAR, len(optima.values) / 20):
+            duals = np.vstack([optima.slopes[np.isfinite(optima.values)], self._duals])
+            first = np.sort(np.unique(fingerprints(duals.astype(np.float32)), return_index=True)[1])
+            self._duals = duals[first[: _DUALS // duals.shape[1] + 1]]
+            self.is_dear = len(self._duals) > 0
 
     def _solve(self, numbers: Numbers, with_points: bool) -> Solved:
         count, width = len(numbers.sides), self._family.program.width
@@ -123,6 +142,8 @@ class Evaluation:
                 "No solver could solve the second stage in some scenario. Its objective may have "
                 "no least value: bound its variables."
             )
+        self._share(optima)
+        self.runs += optima.runs
         return Solved(optima, sides, shifts, walls)
 
     def _least_shifts(self, numbers: Numbers) -> tuple[Array, Array, Array]:

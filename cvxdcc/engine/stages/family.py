@@ -32,6 +32,7 @@ class Optima:
     values: Array
     slopes: Array
     points: Array  # without columns, unless they were asked for
+    runs: int = 0  # of the simplex method, or work worth as many
 
     @classmethod
     def unknown(cls, numbers: Numbers, width: int) -> "Optima":

@@ -15,7 +15,7 @@ from cvxdcc.engine.stages.family import Family, Numbers, Optima
 
 _STATUS, _PLACE = highspy.HighsModelStatus, highspy.HighsBasisStatus
 _ROUNDING = 1e-12
-# In solves: what it costs to try a basis on the other scenarios, and what may be risked on that.
+# In solves: what it costs to set up a small basis, and what may be risked on that.
 _TRIAL, _FIRST_CREDIT, _MOST_CREDIT, _INTEREST = 8, 30, 400, 0.1
 
 
@@ -35,6 +35,7 @@ class Simplex:
         self._of_factors = self._units[family.cell_columns]
         self._of_factors /= np.append(sizes, self._cost_unit)[family.cell_rows]
         self._bases, self._credit = Bases(family), float(_FIRST_CREDIT)
+        self._trial = _TRIAL + program.width / 10
         self._load()
 
     def _load(self) -> None:
@@ -73,14 +74,16 @@ class Simplex:
         while len(pending):
             scenario, pending, left = pending[0], pending[1:], len(pending) - 1
             watch.solved(1)
+            optima.runs += 1
             if not self._run(numbers, scenario, optima):
                 if give_up:
                     break
                 continue
             self._credit += _INTEREST
-            if self._bases.can_share and self._credit > 0 and left > _TRIAL:
+            if self._bases.can_share and self._credit > 0 and left > self._trial:
                 pending = self._bases.offer(*self._basis(), numbers, pending, optima)
-                self._credit = min(self._credit + left - len(pending) - _TRIAL, _MOST_CREDIT)
+                gain = left - len(pending) - self._trial - self._bases.cost(left)
+                self._credit = min(self._credit + gain, _MOST_CREDIT)
         own = slice(None) if len(asked) == len(optima.values) else asked
         for table in (optima.values, optima.slopes):  # rounding would make cuts dense
             table[own] = np.where(np.abs(table[own]) < _ROUNDING, 0.0, table[own])

@@ -1,5 +1,8 @@
 """A second stage as a source of losses: its values, and its copies in the extensive form."""
 
+from copy import copy
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
@@ -12,12 +15,14 @@ from cvxdcc.engine.cones import Cones, Kind
 from cvxdcc.engine.program import Draft
 from cvxdcc.engine.solvers.bridge import as_constraints
 from cvxdcc.engine.stages.evaluation import Evaluation, Solved
-from cvxdcc.engine.stages.family import Copies, Family, Numbers
+from cvxdcc.engine.stages.family import Copies, Numbers
+from cvxdcc.engine.stages.parts import Part
 from cvxdcc.errors import InputError
-from cvxdcc.losses.compiler import nonlinear_atoms
+from cvxdcc.losses.compiler import has_stages, nonlinear_atoms
 from cvxdcc.losses.form import Form
 from cvxdcc.losses.loss import all_pairs
 from cvxdcc.losses.nonlinear import Nonlinear
+from cvxdcc.losses.products import product
 from cvxdcc.losses.scenarios import Batch
 
 
@@ -29,11 +34,10 @@ class Stage(Nonlinear):
 
     batches_values = batches_expression = is_program = True
 
-    def __init__(
-        self, node: cp.Expression, family: Family, sides: Form, factors: Form, *, is_margin: bool
-    ) -> None:
-        super().__init__(node, [sides, factors], 1)
-        self.family, self.sides, self.factors, self._is_margin = family, sides, factors, is_margin
+    def __init__(self, node: cp.Expression, part: Part, *, is_margin: bool) -> None:
+        super().__init__(node, [part.sides, part.factors], 1)
+        self.family, self.sides, self.factors = part.family, part.sides, part.factors
+        self.columns, self._is_margin = part.columns, is_margin
 
     @property
     def entries(self) -> int:
@@ -47,6 +51,20 @@ class Stage(Nonlinear):
         if not self._is_margin and np.isneginf(solved.values).any():
             raise unbounded(self.node)
         return solved
+
+    @property
+    def is_dear(self) -> bool:
+        """Whether an estimate from the duals met so far costs much less than its value."""
+        return self._evaluation.is_dear
+
+    @property
+    def runs(self) -> int:
+        """Its work so far, in runs of the simplex method."""
+        return self._evaluation.runs
+
+    def estimate(self) -> "Stage":
+        """Return the stage that is the best of those duals' bounds."""
+        return _Estimate(self)
 
     def shifted(self, batch: Batch) -> Solved:
         """Solve it, and have the batch take its values at the shifted sides, which are finite."""
@@ -134,6 +152,16 @@ class Stage(Nonlinear):
         return sparse.csr_array(whole[copies.copy * self.family.height + copies.row])
 
 
+class _Estimate(Stage):
+    def __init__(self, stage: Stage) -> None:
+        vars(self).update(vars(stage))  # with the notes, and so the evaluation
+
+    def solved(self, batch: Batch, *, with_points: bool = False) -> Solved:
+        if not self.is_dear:
+            return super().solved(batch)
+        return self._evaluation.estimate(batch[self.sides])
+
+
 def _tokens(cones: Cones) -> list[cp.Constraint]:
     """Return an idle atom for each kind of cone, by which CVXPY chooses a solver that has it."""
     atoms = {
@@ -157,3 +185,21 @@ def unbounded(stage: object, cause: str = "") -> InputError:
         f"The second stage {stage} is unbounded: its objective improves without end{cause}. Add "
         "the constraint or bound that is missing, or check the objective's sign."
     )
+
+
+def substituted(form: Form, pieces: dict[Stage, Form]) -> Form:
+    """Return a form with a piece in the place of each stage, inside its atoms too."""
+    terms = []
+    for term in form.terms:
+        source, every = term.source, np.arange(len(term.row))
+        if isinstance(source, Stage):
+            factors = Form(len(every), [replace(term, source=None, row=every)])
+            products = product(factors, pieces[source].taken(0 * every), [])
+            terms += products.summed(term.row, form.size).terms
+        elif isinstance(source, Nonlinear) and any(map(has_stages, source.arguments)):
+            atom = copy(source)
+            atom.arguments = [substituted(argument, pieces) for argument in source.arguments]
+            terms.append(replace(term, source=atom))
+        else:
+            terms.append(term)
+    return Form(form.size, terms)

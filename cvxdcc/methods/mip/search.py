@@ -96,11 +96,11 @@ def _with_stages(
         return _solved(exact, best, Outcome(cp.USER_LIMIT) if has_goal else best)
 
     if goal_at is not None:
-        outer.offer(goal_at, is_foreign=True)
+        outer.offer(goal_at)
     elif not outer.is_shared:  # a big-M is tight only near a good plan
         start = refined_outside(outer, SWAPS)
-        if start.status == cp.UNBOUNDED:
-            return start
+        if start.status == cp.UNBOUNDED or start.bound is not None:
+            return _without_duals(start)
     return _without_duals(outer.run(search, _MOST_SEARCHES))
 
 

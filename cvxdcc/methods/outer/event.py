@@ -8,7 +8,6 @@ a(x) + b(ξ) ≤ 0 (Luedtke, 2014). That enters at the quantile of b, and joins 
 that is not enough. Otherwise a row has each scenario's own duals at one point.
 """
 
-from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -20,11 +19,10 @@ from cvxdcc.data.tables import blocks
 from cvxdcc.engine.limit import NO_SCENARIOS, Limit
 from cvxdcc.engine.point import Point
 from cvxdcc.engine.stages.evaluation import NO_SHIFT, Solved, farthest
-from cvxdcc.engine.stages.stage import Stage, stages_in
+from cvxdcc.engine.stages.stage import Stage, stages_in, substituted
 from cvxdcc.losses.compiler import Observed, has_stages
 from cvxdcc.losses.form import Form
 from cvxdcc.losses.loss import Loss
-from cvxdcc.losses.nonlinear import Nonlinear
 from cvxdcc.losses.products import product
 
 _FIRST_LOOK, _ENOUGH, _PATIENCE = 4, 3, 16  # scenarios, rows that cut, and scenarios
@@ -147,7 +145,7 @@ class OuterEvent:
         for slopes in self._unseen(worst[own], table[own], 0):
             parts = zip(found, np.split(slopes, ends), strict=False)
             pieces = {stage: stage.sides.mapped(sparse.csr_array(x[None])) for stage, x in parts}
-            forms.append(_substituted(self._staged, pieces))
+            forms.append(substituted(self._staged, pieces))
         self._add(forms)
         return bool(forms)
 
@@ -171,7 +169,7 @@ class OuterEvent:
         if key not in self._seen:
             self._seen.add(key)
             pieces = {stage: self._times(stage, slopes) for stage, slopes in bounds.items()}
-            self._add([_substituted(self._staged, pieces)])
+            self._add([substituted(self._staged, pieces)])
             self._add([self._times(stage, slopes) for stage, slopes in walls.items()])
 
     def _times(self, stage: Stage, slopes: Array) -> Form:
@@ -187,21 +185,3 @@ class OuterEvent:
             new = Form.stacked(forms)
             self._loss = replace(self._loss, form=Form.stacked([self._loss.form, new]))
             self._joined = np.append(self._joined, ~(new.additive_rows() & self._is_lazy))
-
-
-def _substituted(form: Form, pieces: dict[Stage, Form]) -> Form:
-    """Return a form with a piece in the place of each stage, inside its atoms too."""
-    terms = []
-    for term in form.terms:
-        source, every = term.source, np.arange(len(term.row))
-        if isinstance(source, Stage):
-            factors = Form(len(every), [replace(term, source=None, row=every)])
-            products = product(factors, pieces[source].taken(0 * every), [])
-            terms += products.summed(term.row, form.size).terms
-        elif isinstance(source, Nonlinear) and any(map(has_stages, source.arguments)):
-            atom = copy(source)
-            atom.arguments = [_substituted(argument, pieces) for argument in source.arguments]
-            terms.append(replace(term, source=atom))
-        else:
-            terms.append(term)
-    return Form(form.size, terms)

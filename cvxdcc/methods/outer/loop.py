@@ -51,14 +51,15 @@ class OuterSearch:
             if point is not None and session.solvers.deadline < math.inf:
                 self.repair(point)  # to fall back on
 
-    def offer(self, outcome: Outcome, *, is_foreign: bool = False) -> None:
-        """Take note of a safe plan. A foreign one has the columns of another session."""
+    def offer(self, outcome: Outcome) -> None:
+        """Take note of a safe plan."""
         if outcome.point is None or outcome.value >= self.best.value:
             return
         self.best = replace(outcome, bound=None, note="")
         self.session.solvers.tell(best=outcome.value)
-        self.session.say("safe on every second stage", outcome.value)
-        if not (self.is_shared or is_foreign):
+        if not self._has_goal:
+            self.session.say("a safe plan", outcome.value)
+        if not self.is_shared:
             self._cut_off(outcome.point)
 
     def run(self, search: Search, most: int) -> Outcome:

@@ -114,7 +114,10 @@ def refined_outside(outer: OuterSearch, swaps: int | None) -> Outcome:
     start = solve_cvar(outer.session, [limit.as_cvar() for limit in outer.session.limits])
     if start.status in UNBOUNDED:
         return start
+    free = solve_cvar(outer.session, [limit for limit in outer.session.limits if not limit.chance])
     outer.offer(start)
+    if start.status == free.status == cp.OPTIMAL and start.value <= free.value + 1e-7 * free.size:
+        return replace(start, bound=free.value)  # the events cost nothing
     outcome = outer.run(partial(search, tries=0), _DESCENTS if outer.is_shared else _WALKS)
     if swaps == 0 or outcome.status in (*UNBOUNDED, cp.USER_LIMIT, cp.INFEASIBLE):
         return outcome
