@@ -32,8 +32,8 @@ from cvxdcc.losses.loss import Loss
 from cvxdcc.losses.tangents import is_piecewise_linear, tangents_by_group
 
 FEW_ENTRIES, _MOST_ENTRIES = 8_000, 2_000_000  # in copies: quicker than any cuts, and too large
-# Work is counted in what one entry of a copy costs a solver: that of a round, and of a simplex run.
-_ROUND, _RUN, _USUAL_ROUNDS, _PATIENCE = 1500, 15, 12, 40
+# Work is counted in what one entry of a copy costs a solver: a round, a part in it, a simplex run.
+_ROUND, _PER_PART, _RUN, _USUAL_ROUNDS, _PATIENCE = 1500, 400, 15, 12, 40
 _PER_ROUND, _FEW_GROUPS = 2000, 24  # entries in a round's cuts
 _GAP = 1e-8  # of the losses' spread
 _WORTH_AN_ESTIMATE = 0.05  # of the last true excess
@@ -94,6 +94,9 @@ class StageCuts:
         entries, stages = _entries(self.limit), stages_in(self.limit.loss.form)
         if entries > _MOST_ENTRIES:
             return False
+        # The rounds grow with the ways in which x can move, and each visits every part.
+        if len(self._columns) * _PER_PART * (len(stages) - 1) > entries and self._rounds:
+            return True
         if self._rounds > max(_PATIENCE * (1 + (self._ball is not None)), entries / _ROUND):
             return True
         # Without shared duals no later round is cheaper. A worst mean's copies take rounds too.

@@ -15,7 +15,7 @@ from cvxdcc.engine.stages.family import Family
 from cvxdcc.engine.stages.template import Template
 from cvxdcc.losses.form import Form
 
-_MOST_PARTS = 60
+_MOST_PARTS = 250
 
 
 @dataclass(frozen=True, eq=False)
