@@ -125,3 +125,22 @@ def test_only_an_objective_asks_its_expression_whether_it_is_real():
     ):
         with pytest.raises(dcc.DccError, match="whole objective"):
             build(dcc.prob(xi <= x))
+
+
+def test_variables_are_gathered_in_a_set_where_a_claim_meets_its_variable():
+    own = cp.Variable()
+    claims = [_cvxpy.Claim(own, LookupError) for _ in range(2)]
+    assert cp.Problem(cp.Minimize(cp.square(claims[0] - 1) + 0 * claims[1])).solve() < 1e-9
+    for problem in (
+        cp.Problem(cp.Minimize(own), [claims[0] >= 0]),
+        cp.Problem(cp.Minimize(claims[0]), [own >= 0]),
+    ):
+        with pytest.raises(LookupError):
+            problem.solve()
+
+
+def test_an_expression_brings_its_constraints_and_is_dpp_only_if_they_are():
+    own, p = cp.Variable(), cp.Parameter(value=2.0)
+    assert cp.Problem(cp.Minimize(_cvxpy.SubjectTo(own, [own >= p]))).solve() == pytest.approx(2)
+    assert _cvxpy.SubjectTo(own, [own >= p]).is_dpp()
+    assert not _cvxpy.SubjectTo(own, [p * (p * own) >= 1]).is_dpp()

@@ -31,7 +31,7 @@ from cvxdcc.losses.level import Level
 from cvxdcc.losses.loss import Loss
 from cvxdcc.losses.tangents import is_piecewise_linear, tangents_by_group
 
-FEW_ENTRIES, _MOST_ENTRIES = 8_000, 2_000_000  # in copies: quicker than any cuts, and too large
+FEW_ENTRIES, _MOST_ENTRIES = 4_000, 2_000_000  # in copies: quicker than any cuts, and too large
 # Work is counted in what one entry of a copy costs a solver: a round, a part in it, a simplex run.
 _ROUND, _PER_PART, _RUN, _USUAL_ROUNDS, _PATIENCE = 1500, 400, 15, 12, 40
 _PER_ROUND, _FEW_GROUPS = 2000, 24  # entries in a round's cuts

@@ -109,11 +109,15 @@ class Evaluation:
 
     def _share(self, optima: Optima) -> None:
         """Keep the latest duals, if they took many solves to find."""
-        if self._family.shares_duals and optima.runs >= max(_DEAR, len(optima.values) / 20):
-            duals = np.vstack([optima.slopes[np.isfinite(optima.values)], self._duals])
+        known, is_dear = (
+            np.isfinite(optima.values),
+            optima.runs >= max(_DEAR, len(optima.values) / 20),
+        )
+        if self._family.shares_duals and is_dear and known.any():
+            duals = np.vstack([optima.slopes[known], self._duals])
             first = np.sort(np.unique(fingerprints(duals.astype(np.float32)), return_index=True)[1])
             self._duals = duals[first[: _DUALS // duals.shape[1] + 1]]
-            self.is_dear = len(self._duals) > 0
+            self.is_dear = True
 
     def _solve(self, numbers: Numbers, with_points: bool) -> Solved:
         count, width = len(numbers.sides), self._family.program.width

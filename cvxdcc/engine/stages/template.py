@@ -6,6 +6,7 @@ columns then say where the numbers go.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -152,8 +153,10 @@ class _Holes:
         self._done: dict[int, Any] = {}
 
     def without_data(self, tree: Any) -> Any:
-        new = _cvxpy.rewrite(tree, self._replaced, self._done)
-        if not new.is_dcp() or _cvxpy.contents(new).parameters:
+        new = None
+        with suppress(ValueError):  # an atom may refuse the placeholder
+            new = _cvxpy.rewrite(tree, self._replaced, self._done)
+        if new is None or not new.is_dcp() or _cvxpy.contents(new).parameters:
             raise InputError(
                 f"In {one_line(tree)} a parameter is an atom's setting or matrix. In a second "
                 "stage it may only be added, multiply, or be an argument that could be a variable. "

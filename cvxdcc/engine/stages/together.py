@@ -25,6 +25,9 @@ def solve_together(
         scenarios = parts.pop()
         if _solved(family, numbers, optima, scenarios):
             Watch.current().solved(len(scenarios))
+            if np.isneginf(optima.values[scenarios[0]]) and family.shares_duals and not give_up:
+                optima.values[pending] = -np.inf  # they have the same rays, and all have a point
+                return
         elif give_up:
             return
         elif len(scenarios) > 1:
