@@ -92,6 +92,7 @@ def _rows(parameters: list[RandomParameter], data: Any) -> tuple[Scenarios, pd.I
 def _labelled(
     values: np.ndarray, variable: cp.Variable, index: pd.Index | None, trees: list[cp.Expression]
 ) -> pd.DataFrame | pd.Series:
+    values = (np.maximum(values, 0.0) if variable.is_nonneg() else values) + 0.0  # never −0
     if not variable.ndim:
         return pd.Series(values[:, 0], index, name=str(variable))
     found = zip(variable_labels(variable, trees), variable.shape, strict=True)

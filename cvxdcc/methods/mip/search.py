@@ -101,7 +101,7 @@ def _with_stages(
         start = refined_outside(outer, SWAPS)
         if start.status == cp.UNBOUNDED or start.bound is not None:
             return _without_duals(start)
-    return _without_duals(outer.run(search, _MOST_SEARCHES))
+    return _without_duals(outer.run(search, _MOST_SEARCHES, is_exact=True))
 
 
 def valued_by_risk(outcome: Outcome, goal: Limit) -> Outcome:

@@ -6,10 +6,8 @@ from dataclasses import replace
 from typing import TypeAlias
 
 import cvxpy as cp
-import numpy as np
 
 from cvxdcc._arguments import Array
-from cvxdcc.engine.affine import Affine
 from cvxdcc.engine.integer import AGREEMENT
 from cvxdcc.engine.limit import Limit
 from cvxdcc.engine.point import Point
@@ -20,13 +18,13 @@ from cvxdcc.losses.compiler import has_stages
 from cvxdcc.methods.convex import solve_cvar
 from cvxdcc.methods.giving_up import solve_without, without
 from cvxdcc.methods.outer.event import OuterEvent
+from cvxdcc.methods.outer.nearby import between, no_cheaper
 
 Search: TypeAlias = Callable[[Session, Outcome], Outcome]  # takes the best safe plan so far
 
-_RELAXED_ROUNDS, _REPAIR_ROUNDS, _STALL = 60, 40, 1e-3
-_MOST_RAYS = 100
-_OTHERS = 8  # of a solver's lesser solutions, that are cut off too
-_QUICK = 2  # searches, before which an integer model is worth no repair
+_MOST_RAYS, _RELAXED_ROUNDS, _NEARBY_ROUNDS, _STALL = 100, 60, 30, 1e-3
+_OTHERS, _ELITE = 8, 3  # of a solver's solutions: that are cut off too, and that are searched among
+_FIRST = 2  # searches, whose solutions are too far off to search near
 
 
 def has_staged_events(limits: Sequence[Limit]) -> bool:
@@ -45,11 +43,11 @@ class OuterSearch:
             if has_staged_events([limit])
         }
         self.is_shared = all(event.is_shared for event in self._events.values())
-        self.best, self._searches = Outcome(cp.USER_LIMIT), 0
-        if session.program.is_integer and self.is_shared and not has_goal:
-            point = self._cut_relaxation()
-            if point is not None and session.solvers.deadline < math.inf:
-                self.repair(point)  # to fall back on
+        self._branches = session.program.is_integer and self.is_shared and not has_goal
+        self.best = Outcome(cp.USER_LIMIT)
+        point = self._cut_relaxation() if self._branches else None
+        if point is not None and session.solvers.deadline < math.inf:
+            self._repair(point)  # to fall back on
 
     def offer(self, outcome: Outcome) -> None:
         """Take note of a safe plan."""
@@ -62,42 +60,61 @@ class OuterSearch:
         if not self.is_shared:
             self._cut_off(outcome.point)
 
-    def run(self, search: Search, most: int) -> Outcome:
-        """Search at most so many times. Return the last result, which is `best` if they agree."""
-        bound = -math.inf
-        for _ in range(most):
-            others: list[Array] = []
-            found = self._bounded(search, others)
-            bound, before = (
-                max(bound, -math.inf if found.bound is None else found.bound),
-                self._progress(),
-            )
+    def run(self, search: Search, most: int, *, is_exact: bool = False) -> Outcome:
+        """Search at most so many times, and return `best` with what is known of it."""
+        bound, elite = -math.inf, list[Array]()
+        for turn in range(most):
+            found, others = self._bounded(search)
+            bound, before = bound if found.bound is None else max(bound, found.bound), self._rows()
             self.session.solvers.tell(bound=bound)
             if found.point is None or self._agrees(found):
                 break
-            self._judge(found, found.point)
+            if not (self._is_final(found, found.point) or (is_exact and self._branches)):
+                self._repair(found.point)
             if self._agrees(found) or self.session.out_of_time or found.status == cp.USER_LIMIT:
                 break
             self._cut_others(others, found.point)
-            if self._progress() == before:
+            elite = [*others[:_ELITE], *elite[:_ELITE]]
+            if is_exact and self._branches and turn >= _FIRST:
+                self._search_between(search, [found.point.x, *elite])
+            if self._rows() == before:
+                self._repair(found.point)
                 break
         return self._verdict(found, None if bound == -math.inf else min(bound, self.best.value))
 
-    def _bounded(self, search: Search, others: list[Array]) -> Outcome:
+    def _searched(self, search: Search, session: Session) -> tuple[Outcome, list[Array]]:
+        """Search once. Also return the solutions that the solver met, the cheapest first."""
+        limits = [x for event in self._events.values() for x in event.quantiles()]
+        for i, limit in enumerate(session.limits):
+            limits += self._events[i].joint() if i in self._events else [limit]
+        met, program = list[Array](), self.session.program
+        solvers = replace(session.solvers, tells=False, seen=met.append if self._branches else None)
+        outer = replace(session, model=replace(session.model, limits=limits), solvers=solvers)
+        found = search(outer, self.best)
+        distinct = {x[: program.width].tobytes(): x[: program.width] for x in met}
+        return found, sorted(distinct.values(), key=program.cost)
+
+    def _bounded(self, search: Search) -> tuple[Outcome, list[Array]]:
         """Search, and again for as long as the true events cut off the ray that is found."""
-        solvers = replace(self.session.solvers, tells=False, seen=others.append)
-        self._searches += 1
         for _ in range(_MOST_RAYS):
-            found, before = (
-                search(replace(self._outer(), solvers=solvers), self.best),
-                self._progress(),
-            )
+            (found, others), before = self._searched(search, self.session), self._rows()
             if found.escape is None or not self._cut_ray(*found.escape):
-                return found
-            if self._progress() == before:
+                return found, others
+            if self._rows() == before:
                 break
         note = "The cuts from the second stage left a direction open. Bound the variables."
-        return Outcome(cp.UNBOUNDED_INACCURATE, -math.inf, note=note)
+        return Outcome(cp.UNBOUNDED_INACCURATE, -math.inf, note=note), []
+
+    def _search_between(self, search: Search, solutions: list[Array]) -> None:
+        """Find, by quick searches, the rows that the next full ones would find one at a time."""
+        near = between(self.session, solutions + ([self.best.point.x] if self.best.point else []))
+        for _ in range(_NEARBY_ROUNDS):
+            (found, others), before = self._searched(search, near), self._rows()
+            if found.point is None or found.status != cp.OPTIMAL or self._agrees(found):
+                return
+            if self._is_final(found, found.point) or self._rows() == before:
+                return
+            self._cut_others(others, found.point)
 
     def _agrees(self, found: Outcome) -> bool:
         slack = (0.0 if self.is_shared else 0.1 * AGREEMENT) * self.best.size
@@ -115,50 +132,46 @@ class OuterSearch:
         note = "The cuts from the second stage stopped short of a proof."
         return replace(self.best, status=status, bound=bound, note=note)
 
-    def _outer(self) -> Session:
-        limits = [x for event in self._events.values() for x in event.quantiles()]
-        for i, limit in enumerate(self.session.limits):
-            limits += self._events[i].joint() if i in self._events else [limit]
-        return replace(self.session, model=replace(self.session.model, limits=limits))
-
-    def _progress(self) -> int:
+    def _rows(self) -> int:
         return sum(event.progress for event in self._events.values())
 
     def _cut_off(self, point: Point) -> list[OuterEvent]:
         """Return the events that fail at a point."""
         return [event for event in self._events.values() if event.cut_off(point)]
 
-    def _judge(self, found: Outcome, point: Point) -> None:
-        failing = self._cut_off(point)
-        for event in failing:
+    def _refused(self, point: Point) -> bool:
+        """See that no later search returns a point, if it is unsafe. Tell whether it is."""
+        for event in (failing := self._cut_off(point)):
             event.insist(point)
-        is_dear = self.session.program.is_integer and self.is_shared
-        if not failing and (self.is_shared or self._has_goal):
-            self.offer(replace(found, retry=None, duals=None, prices=None))
-        elif not self._has_goal and not (is_dear and self._searches <= _QUICK):
-            self.repair(point)
+        return bool(failing)
+
+    def _is_final(self, found: Outcome, point: Point) -> bool:
+        """Offer a solution that is safe as it is. Tangents would need a polish."""
+        if self._refused(point) or not (self.is_shared or self._has_goal):
+            return False
+        self.offer(replace(found, retry=None, duals=None, prices=None))
+        return True
 
     def _cut_others(self, others: list[Array], like: Point) -> None:
         """Cut off the solver's lesser solutions, which the next search would only come to."""
-        width = self.session.program.width
-        costs = {x[:width].tobytes(): (self.session.program.cost(x[:width]), x) for x in others}
-        for cost, x in sorted(costs.values(), key=lambda pair: pair[0])[:_OTHERS]:
-            point = self.session.point(x[:width], like.noise[:width])
-            is_open = all(event.holds(point) for event in self._events.values())
-            if self.is_shared and is_open and cost < self.best.value and not self._cut_off(point):
-                self.repair(point)
+        left = _OTHERS
+        for x in others:
+            if not left or self.session.program.cost(x) >= self.best.value:
+                return
+            point = self.session.point(x, like.noise[: len(x)])
+            if all(event.holds(point) for event in self._events.values()):
+                left -= 1
+                if not (self.session.out_of_time or self._cut_off(point)):
+                    self.offer(self._without_worst(between(self.session, [x]), point))
 
     def _cut_ray(self, feasible: Point, far: Point) -> bool:
-        events = self._events.values()
         for near in far.approaches():
             self._cut_off(near)
-            if failing := [event for event in events if not event.holds(far)]:
+            if failing := [event for event in self._events.values() if not event.holds(far)]:
                 for event in failing:
                     event.insist(far)
                 return True
-        for event in (failing := self._cut_off(feasible)):
-            event.insist(feasible)
-        return bool(failing)
+        return self._refused(feasible)
 
     def _cut_relaxation(self) -> Point | None:
         """Gather quantiles without branching, for as long as they raise the cost."""
@@ -167,64 +180,47 @@ class OuterSearch:
         for _ in range(_RELAXED_ROUNDS):
             limits = [x for event in self._events.values() for x in event.quantiles()]
             limits += [limit for limit in self.session.limits if not limit.chance]
-            found, before = solve_cvar(helper, limits), self._progress()
-            if found.point is None or not self._cut_off(found.point) or self._progress() == before:
+            found, before = solve_cvar(helper, limits), self._rows()
+            if found.point is None or not self._cut_off(found.point) or self._rows() == before:
                 break
             costs.append(found.value)
             if len(costs) > 10 and costs[-1] - costs[-5] <= _STALL * found.size:
                 break
         return found.point
 
-    def repair(self, point: Point) -> None:
+    def _repair(self, point: Point) -> None:
         """Offer the best plan that gives up the worst scenarios of a point, and lies near it."""
         if self._has_goal:
             return
-        given_up = [
-            self._events[i].worst_scenarios(point)
-            if i in self._events
-            else x.worst_scenarios(point)
-            for i, x in enumerate(self.session.limits)
-        ]
-        self.offer(self._solve_without(self._near(point, None), given_up, point))
+        self.offer(self._without_worst(no_cheaper(self.session, point.x), point))
         if self.session.program.is_integer and self.best.point is not None:
-            self.offer(self._solve_without(self._near(point, self.best.point), given_up, point))
+            near = between(self.session, [point.x, self.best.point.x])
+            self.offer(self._without_worst(near, point))
 
-    def _near(self, point: Point, other: Point | None) -> Session:
-        """Keep each integer between its values at two points, or no cheaper than at one."""
-        session = self.session.by_default_solver(verbose=False, tells=False)
-        integers, draft = np.flatnonzero(session.program.integer), session.draft()
-        signs = np.sign(session.program.c[integers])
-        x = np.round(point.x[integers] + 0.499 * signs)
-        columns = Affine.of_columns(integers)
-        if other is None:
-            draft.require_nonneg(((columns - x) * signs)[signs != 0])
-        else:
-            ends = np.sort([x, np.round(other.x[integers])], axis=0)
-            draft.require_nonneg(Affine.stacked([columns - ends[0], ends[1] - columns]))
-        return replace(session, program=draft.program())
-
-    def _solve_without(self, session: Session, given_up: list[Array], start: Point) -> Outcome:
+    def _without_worst(self, session: Session, point: Point) -> Outcome:
+        judges = [self._events.get(i, limit) for i, limit in enumerate(session.limits)]
+        given_up = [judge.worst_scenarios(point) for judge in judges]
         try:
             if self.is_shared:
                 return self._by_shared_rows(session, given_up)
-            found = solve_without(session, given_up, start)
+            found = solve_without(session, given_up, point)
         except SolveError:  # a repair's failure ends nothing
             return Outcome(cp.SOLVER_ERROR)
         return found if found.status == cp.OPTIMAL else Outcome(found.status)
 
     def _by_shared_rows(self, session: Session, given_up: list[Array]) -> Outcome:
         """Solve on the outer rows, so that the later searches gain what is found on the way."""
-        for _ in range(_REPAIR_ROUNDS):
+        for _ in range(_NEARBY_ROUNDS):
             limits = [
                 part
                 for i, limit in enumerate(without(session.limits, given_up, hard=True))
                 for part in (self._events[i].without(given_up[i]) if i in self._events else [limit])
             ]
-            found, before = solve_cvar(session, limits), self._progress()
+            found, before = solve_cvar(session, limits), self._rows()
             if found.point is None or found.status != cp.OPTIMAL or found.value >= self.best.value:
                 break
             if not sum(x.cut_off(found.point, given_up[i]) for i, x in self._events.items()):
                 return replace(found, duals=None, prices=None)
-            if self._progress() == before:
+            if self._rows() == before:
                 break
         return Outcome(cp.USER_LIMIT)
