@@ -11,6 +11,7 @@ from cvxdcc import _cvxpy
 from cvxdcc._display import one_line
 from cvxdcc.atoms.stage_checks import check_bounded, checked_parts, outside_its_stage
 from cvxdcc.atoms.stage_decisions import Decisions, decisions
+from cvxdcc.engine.stages.margin import Margin
 from cvxdcc.engine.stages.parts import parts
 from cvxdcc.engine.stages.stage import Stage
 from cvxdcc.engine.stages.template import template
@@ -93,8 +94,8 @@ class Recourse(Precompiled):
         super().__init__(*self._outer, *(_cvxpy.Claim(v, outside_its_stage) for v in own))
         self.template = t = template(self._sense * objective.expr, rows, own)
         # A margin links only the rows that it loosens, so −∞ in one part could meet ∞ in another.
-        is_margin = margin_of is not None
-        self.stages = [Stage(self, x, is_margin=is_margin) for x in parts(t, split=not is_margin)]
+        kind = Stage if margin_of is None else Margin
+        self.stages = [kind(self, part) for part in parts(t, split=margin_of is None)]
         costs = [*map(Form.of_source, self.stages), t.known_cost]
         self.form = Form.total(costs).scaled(self._sense)
 

@@ -43,6 +43,10 @@ class Nonlinear:
         """Return the typical size of the terms whose rounding shows in each entry."""
         return typical(batch[self])
 
+    def least_violation(self, batch: Batch) -> float:
+        """Return the least value that is known to be no rounding, if one might pass for that."""
+        return math.inf
+
     def slopes(self, batch: Batch) -> Array:
         """Return a second stage's slopes in its first argument, one row a scenario."""
         raise NotImplementedError

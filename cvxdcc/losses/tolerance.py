@@ -30,7 +30,12 @@ def tolerance(
     with np.errstate(all="ignore"):
         if not form.is_additive:
             probe = scenarios.probe(dict(point), count)
-            return np.maximum(_OF_SPREAD * spread(probe[form]), _noise(form, probe, known))
+            allowed = np.maximum(_OF_SPREAD * spread(probe[form]), _noise(form, probe, known))
+            for term in form.terms:
+                if isinstance(term.source, Nonlinear) and term.source.is_program:
+                    least = term.source.least_violation(probe) * np.abs(term.coefficient)
+                    allowed[term.row] = np.fmin(allowed[term.row], least / 10)
+            return np.asarray(allowed)
         notes = _cvxpy.notes(form)  # the data's part is then the same at every point
         if notes.get("sizes", [None])[0] is not scenarios:
             data, probe = form.random_part(), scenarios.probe(count=count)

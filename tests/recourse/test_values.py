@@ -209,3 +209,18 @@ def test_a_wide_margin_may_be_infinite():
     problem = cp.Problem(cp.Minimize(stock), [stock >= 1, dcc.prob(always) >= 0.9])
     assert dcc.compare(problem)["objective"].tolist() == pytest.approx([1, 1, 1])
     assert problem.solve() == pytest.approx(1)
+
+
+@pytest.mark.parametrize("unit", [1, 1e4, 1e8])
+def test_a_shortfall_in_a_small_unit_does_not_hide_behind_a_large_one(unit):
+    data = np.random.default_rng(0).uniform(1, 2, (100, 2))
+    demand, stock, sent = dcc.RandomParameter(data * [unit, 1]), cp.Variable(2), cp.Variable(2)
+    served = dcc.recourse(None, [sent == demand, sent <= stock], variables=[sent]).feasible
+    stock.value = np.array([1.3 * unit, 1.5])
+    assert dcc.prob(served).value == (data <= [1.3, 1.5]).all(axis=1).mean()
+    problems = [
+        cp.Problem(cp.Minimize(stock[0] / unit + stock[1]), [dcc.prob(event) >= 0.9])
+        for event in (served, demand <= stock)
+    ]
+    ours, expected = (dcc.solve(problem, "mip").value for problem in problems)
+    assert ours == pytest.approx(expected)

@@ -27,17 +27,15 @@ from cvxdcc.losses.scenarios import Batch
 
 
 class Stage(Nonlinear):
-    """The least cost of a family's program, which is convex in the sides.
-
-    A margin may be −∞, where its rows hold with any room to spare. A cost may not.
-    """
+    """The least cost of a family's program, which is convex in the sides."""
 
     batches_values = batches_expression = is_program = True
+    may_be_unbounded = False
 
-    def __init__(self, node: cp.Expression, part: Part, *, is_margin: bool) -> None:
+    def __init__(self, node: cp.Expression, part: Part) -> None:
         super().__init__(node, [part.sides, part.factors], 1)
         self.family, self.sides, self.factors = part.family, part.sides, part.factors
-        self.columns, self._is_margin = part.columns, is_margin
+        self.columns = part.columns
 
     @property
     def entries(self) -> int:
@@ -48,7 +46,7 @@ class Stage(Nonlinear):
     def solved(self, batch: Batch, *, with_points: bool = False) -> Solved:
         numbers = Numbers(batch[self.sides], batch[self.factors])
         solved = self._evaluation.solve(numbers, with_points=with_points)
-        if not self._is_margin and np.isneginf(solved.values).any():
+        if not self.may_be_unbounded and np.isneginf(solved.values).any():
             raise unbounded(self.node)
         return solved
 
@@ -96,10 +94,13 @@ class Stage(Nonlinear):
     def slopes(self, batch: Batch) -> Array:
         return self.solved(batch).optima.slopes
 
-    def term_sizes(self, batch: Batch) -> Array:
+    def terms(self, batch: Batch) -> Array:
+        """Return the size of the terms that each scenario's value is the sum of."""
         slopes = np.abs(self.slopes(batch))[:, :-1]
-        terms = slopes @ self._evaluation.sizes[self.family.rows]
-        return typical(np.maximum(terms[:, None], np.abs(batch[self])))
+        return np.asarray(slopes @ self._evaluation.sizes[self.family.rows])
+
+    def term_sizes(self, batch: Batch) -> Array:
+        return typical(np.maximum(self.terms(batch)[:, None], np.abs(batch[self])))
 
     def written(self, draft: Draft, sides: Affine, factors: Array) -> Affine:
         """Add a copy for each line of the factors, and return its cost."""
@@ -155,6 +156,7 @@ class Stage(Nonlinear):
 class _Estimate(Stage):
     def __init__(self, stage: Stage) -> None:
         vars(self).update(vars(stage))  # with the notes, and so the evaluation
+        self.may_be_unbounded = stage.may_be_unbounded
 
     def solved(self, batch: Batch, *, with_points: bool = False) -> Solved:
         if not self.is_dear:
