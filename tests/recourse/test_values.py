@@ -11,6 +11,9 @@ from hypothesis import strategies as st
 
 import cvxdcc as dcc
 from benchmarks.recourse_models import MEAN_YIELDS, Farmer, Network, Shipping, harvests
+from cvxdcc.losses.level import Level
+from cvxdcc.methods.convex import solve_cvar
+from cvxdcc.methods.refine import search as refine
 from tests import two_stage
 from tests.helpers import HUNDRED, needs_data, quiet, seeds
 
@@ -224,3 +227,39 @@ def test_a_shortfall_in_a_small_unit_does_not_hide_behind_a_large_one(unit):
     ]
     ours, expected = (dcc.solve(problem, "mip").value for problem in problems)
     assert ours == pytest.approx(expected)
+
+
+def test_the_exact_method_does_not_stop_where_refine_does(monkeypatch):
+    sizes = np.random.default_rng(3).lognormal(0, 0.5, (12, 4))
+    count, used = cp.Variable(4, integer=True, bounds=[0, 6]), cp.Variable()
+    load, value = dcc.RandomParameter(sizes) @ count, cp.Maximize([3, 4, 5, 6] @ count)
+    fits = dcc.recourse(None, [used == load, used <= 14], variables=[used]).feasible
+    expected = dcc.solve(cp.Problem(value, [dcc.prob(load <= 14) >= 0.7]), "mip").value
+    problem = cp.Problem(value, [dcc.prob(fits) >= 0.7])
+    assert dcc.solve(problem).value < expected
+
+    def every_scenario(session, swaps):
+        return solve_cvar(session, [limit.as_cvar(Level(0.0)) for limit in session.limits])
+
+    monkeypatch.setattr(refine, "refined", every_scenario)
+    assert dcc.solve(problem, "mip").value == pytest.approx(expected)
+
+
+def test_a_ball_may_stop_a_ray_that_the_mean_lets_run():
+    rate = dcc.RandomParameter(np.linspace(0.5, 1.6, 12), ambiguity=dcc.KL(0.1))
+    stock, sold = cp.Variable(nonneg=True), cp.Variable(2, nonneg=True)
+    rows = [cp.sum(sold) <= rate * stock, sold[0] <= 100]
+    sales = dcc.recourse(cp.Maximize(5 * sold[0] + sold[1]), rows, variables=[sold])
+    assert dcc.solve(cp.Problem(cp.Minimize(stock - dcc.expectation(sales)))).status == "unbounded"
+    problem = cp.Problem(cp.Minimize(stock + dcc.worst_case_expectation(-sales)))
+    assert dcc.solve(problem).value == pytest.approx(problem.solve(), rel=1e-5)
+
+
+def test_rows_that_conflict_in_every_scenario():
+    x, y = cp.Variable(nonneg=True), cp.Variable()
+    rows = [y >= dcc.RandomParameter(HUNDRED) - x, y >= 2, y <= 1]
+    second = dcc.recourse(cp.Minimize(y), rows, variables=[y])
+    problem = cp.Problem(cp.Minimize(x), [dcc.prob(second.feasible) >= 0.8])
+    assert set(dcc.compare(problem)["status"]) == {"infeasible"}
+    x.value = 1
+    assert dcc.expectation(second).value == np.inf

@@ -109,7 +109,8 @@ def refined_outside(outer: OuterSearch, swaps: int | None) -> Outcome:
     def search(session: Session, best: Outcome, tries: int | None) -> Outcome:
         quiet = replace(session.solvers, verbose=False)
         near = replace(session.model, near=best.point or session.model.near)
-        return refined(replace(session, model=near, solvers=quiet), tries)
+        # A solver's bound is on one choice of scenarios.
+        return replace(refined(replace(session, model=near, solvers=quiet), tries), bound=None)
 
     start = solve_cvar(outer.session, [limit.as_cvar() for limit in outer.session.limits])
     if start.status in UNBOUNDED:
