@@ -1,4 +1,4 @@
-"""Two-stage models, against their extensive forms by hand. About twenty-five minutes."""
+"""Two-stage models, against their extensive forms by hand. About twenty minutes."""
 
 import sys
 import warnings
@@ -32,12 +32,20 @@ def mean_rows() -> Iterator[list[str]]:
         runs = {}
         for solver, options in SOLVERS.items():
             problem = make().by_hand()
-            seconds = timed(partial(problem.solve, time_limit=PATIENCE / 2, **options))[0]
+            seconds = timed(partial(problem.solve, time_limit=PATIENCE / 4, **options))[0]
             runs |= {solver: (seconds, problem.value)} if problem.status == cp.OPTIMAL else {}
         best = min(runs, key=runs.__getitem__)
         theirs, expected = runs[best]
-        assert np.isclose(value, expected, rtol=1e-6)
-        yield [name, f"{ours:.2f} s", f"{best}, {theirs:.2f} s", f"{rounded(theirs / ours, 2)}×"]
+        # Clarabel itself stops some 1e-6 short on the larger forms.
+        assert np.isclose(value, expected, rtol=1e-5)
+        error = min(abs(value / found - 1) for _, found in runs.values())
+        yield [
+            name,
+            f"{ours:.2f} s",
+            f"{best}, {theirs:.2f} s",
+            f"{rounded(theirs / ours, 2)}×",
+            f"{error:.0e}",
+        ]
 
 
 def large_farmer() -> list[str]:
@@ -82,7 +90,7 @@ def network_rows() -> Iterator[list[str]]:
 
 
 PARTS = {
-    "mean": (["model", "cvxdcc", "by hand", "speed-up"], mean_rows),
+    "mean": (["model", "cvxdcc", "by hand", "speed-up", "difference"], mean_rows),
     "memory": (["model", "status", "time", "memory"], lambda: [apart(large_farmer)]),
     "network": (["network", "mip", "by hand", "speed-up"], network_rows),
 }

@@ -190,9 +190,8 @@ def _result(reading: Reading, outcome: Outcome, reports: list[RiskReport], metho
     elif outcome.status in (*INFEASIBLE, *UNBOUNDED):
         value = reading.sense * (math.inf if outcome.status in INFEASIBLE else -math.inf)
     if outcome.status in INFEASIBLE:
-        if METHODS[method].search is None and any(
-            has_stages(x.form) for x in reading.losses.values()
-        ):
+        is_staged = any(has_stages(loss.form) for loss in reading.losses.values())
+        if is_staged and METHODS[method].search is None:
             note = f"{note} {_EVERY_STAGE}"
         note = f"{note} dcc.diagnose(problem) looks for the cause.".strip()
     bound = None if outcome.bound is None else reading.as_objective(outcome.bound)

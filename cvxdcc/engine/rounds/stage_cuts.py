@@ -15,15 +15,16 @@ import numpy as np
 
 from cvxdcc._arguments import Array
 from cvxdcc.data import tail
-from cvxdcc.data.tables import blocks, scattered, spread, typical
+from cvxdcc.data.tables import scattered, spread, typical
 from cvxdcc.engine.affine import Affine
 from cvxdcc.engine.limit import NO_SCENARIOS, Limit
 from cvxdcc.engine.point import Point
 from cvxdcc.engine.program import Draft
 from cvxdcc.engine.rounds.working_set import Formula
 from cvxdcc.engine.session import Session
-from cvxdcc.engine.stages.evaluation import NO_SHIFT, farthest
-from cvxdcc.engine.stages.stage import Stage, stages_in, substituted
+from cvxdcc.engine.stages.evaluation import NO_SHIFT
+from cvxdcc.engine.stages.stage import stages_in, substituted
+from cvxdcc.engine.stages.survey import surveyed
 from cvxdcc.engine.tilted_limit import WorstMeanLimit
 from cvxdcc.engine.unknowns import Unknowns
 from cvxdcc.losses.form import Form
@@ -40,18 +41,20 @@ _WORTH_AN_ESTIMATE = 0.05  # of the last true excess
 _IDLE_ROUNDS, _FORGETFUL = 4, 200  # after which a cut is dropped, and in which any is
 
 
+# A cut's group, its factors of t and of λ, and the last round in which it bound.
+_FACTS = np.dtype([("group", int), ("share", float), ("spent", float), ("bound", float)])
+
+
 @dataclass
 class _Pool:
-    """Cuts, each with its group, its factors of t and λ, and the last round in which it bound."""
-
     cuts: Form = field(default_factory=lambda: Form(0, []))
-    table: Array = field(default_factory=lambda: np.empty((0, 4)))
+    facts: Array = field(default_factory=lambda: np.empty(0, _FACTS))
 
-    def add(self, cuts: Form, table: Array) -> None:
-        self.cuts, self.table = Form.stacked([self.cuts, cuts]), np.vstack([self.table, table])
+    def add(self, cuts: Form, facts: Array) -> None:
+        self.cuts, self.facts = Form.stacked([self.cuts, cuts]), np.append(self.facts, facts)
 
     def keep(self, kept: Array) -> None:
-        self.cuts, self.table = self.cuts.taken(np.flatnonzero(kept)), self.table[kept]
+        self.cuts, self.facts = self.cuts.taken(np.flatnonzero(kept)), self.facts[kept]
 
 
 class StageCuts:
@@ -71,6 +74,7 @@ class StageCuts:
         most = _PER_ROUND / (len(self._columns) + 8) / np.clip(2 * self._level, 0.1, 1)
         most = most if len(self._columns) > 2 else _FEW_GROUPS
         self._count = int(min(max(most, _FEW_GROUPS), loss.count))
+        self._most = 2 * len(self._columns) + 20  # walls in a round, or cuts of a hard limit
         self._gap, self._runs = 0.0, 0
         self._groups: Array | None = None
         self._pool, self._walls, self._rounds = _Pool(), Form(0, []), 0
@@ -113,7 +117,7 @@ class StageCuts:
 
     def seed(self, start: Point | None) -> None:
         self._rounds = self._runs = 0
-        self._pool.table[:, 3] = 0
+        self._pool.facts["bound"] = 0
         if start is not None and not self.size:
             self._take(*self._at(start.evaluating(self.limit.loss))[:2])
 
@@ -127,16 +131,16 @@ class StageCuts:
         price = draft.variables(nonneg=True) if self._ball else Affine.of(0.0)
         parts = draft.variables(self._count, nonneg=self._is_tail)
         self._unknowns = Affine.stacked([t, price, parts])
-        draft.require_nonneg(self._room(self._pool.table) - cuts)
+        draft.require_nonneg(self._room(self._pool.facts) - cuts)
         radius = self._ball.radius_value() if self._ball else 0.0
         self._priced = draft.require_nonneg(-t - radius * price - np.ones(self._count) @ parts)
 
-    def _room(self, table: Array) -> Affine:
+    def _room(self, facts: Array) -> Affine:
         """Return what cuts with these groups and factors must stay below."""
         if self._is_hard:
-            return Affine.of(np.zeros(len(table)))
-        groups, unknowns = table[:, 0].astype(int), self._unknowns
-        t, price = unknowns[0 * groups] * table[:, 1], unknowns[0 * groups + 1] * table[:, 2]
+            return Affine.of(np.zeros(len(facts)))
+        groups, unknowns = facts["group"], self._unknowns
+        t, price = unknowns[0 * groups] * facts["share"], unknowns[0 * groups + 1] * facts["spent"]
         return unknowns[groups + 2] + t + price
 
     def price(self, duals: Array) -> Array:
@@ -163,11 +167,11 @@ class StageCuts:
         # What the present cuts let through is the solver's slack, which no new cut mends.
         slack = max(point.value(self._walls).max(initial=0), 0.0)
         walls = walls.taken(np.flatnonzero(point.value(walls) > 2 * slack + NO_SHIFT))
-        known = point.value(self._pool.cuts) - self._room(self._pool.table).at(point.x)
+        known = point.value(self._pool.cuts) - self._room(self._pool.facts).at(point.x)
         floor = np.zeros(self._count)
-        np.maximum.at(floor, self._pool.table[:, 0].astype(int), known)
+        np.maximum.at(floor, self._pool.facts["group"], known)
         values = point.value(pool.cuts)
-        excess = values - self._room(pool.table).at(point.x) - floor[pool.table[:, 0].astype(int)]
+        excess = values - self._room(pool.facts).at(point.x) - floor[pool.facts["group"]]
         if self._is_hard:
             pool.keep(excess > noise)
         else:
@@ -179,26 +183,28 @@ class StageCuts:
             return False
         if self._rounds < _FORGETFUL:
             binds = known > -1e3 * noise / self._count
-            self._pool.table[:, 3] = np.maximum(self._pool.table[:, 3], binds * self._rounds)
+            self._pool.facts["bound"] = np.maximum(self._pool.facts["bound"], binds * self._rounds)
             is_crowded = len(known) > 2 * self._count + 200
-            self._pool.keep(self._pool.table[:, 3] > (self._rounds - _IDLE_ROUNDS) * is_crowded - 1)
+            self._pool.keep(
+                self._pool.facts["bound"] > (self._rounds - _IDLE_ROUNDS) * is_crowded - 1
+            )
         whole = point.x[self._integers]
         if len(whole) and np.array_equal(whole, np.round(whole)):  # a search may come back here
-            pool.table[:, 3] = np.inf
+            pool.facts["bound"] = np.inf
         self._take(walls, pool)
         return True
 
     def _take(self, walls: Form, pool: _Pool) -> None:
         self._walls = Form.stacked([self._walls, walls])
-        self._pool.add(pool.cuts, pool.table)
+        self._pool.add(pool.cuts, pool.facts)
 
     def _at(self, loss: Loss) -> tuple[Form, _Pool, float]:
         """Return the walls and the cuts at a loss's point, and the excess that is only noise."""
-        worst, rows, walls = self._surveyed(loss)
+        worst, rows, walls = surveyed(loss, self._given_up, self._most)
         probe = worst[scattered(loss.count, 1000), None]
         noise = _GAP * float(spread(probe)[0] + 1e-2 * typical(probe)[0])
         if self._is_hard:
-            chosen = tail.largest(worst, min(2 * len(self._columns) + 20, loss.count))
+            chosen = tail.largest(worst, min(self._most, loss.count))
             chosen = chosen[np.isfinite(worst[chosen])]
             shares, groups, count = np.ones(len(chosen)), np.arange(len(chosen)), len(chosen)
         else:
@@ -208,17 +214,17 @@ class StageCuts:
             shares = self._shares(worst)
             chosen = np.flatnonzero(shares) if self._is_tail else np.arange(loss.count)
             shares, groups, count = shares[chosen], self._groups[chosen], self._count
-        table = np.zeros((count, 4))
-        table[:, 3] = self._rounds
+        facts = np.zeros(count, _FACTS)
+        facts["bound"] = self._rounds
         if not self._is_hard:
-            table[:, 0], table[:, 1] = np.arange(count), np.bincount(groups, shares, count)
+            facts["group"], facts["share"] = np.arange(count), np.bincount(groups, shares, count)
         if self._ball is not None:
-            table[:, 2] = np.bincount(groups, self._ball.spending(shares, self._weights), count)
+            facts["spent"] = np.bincount(groups, self._ball.spending(shares, self._weights), count)
         if not len(chosen):
             return walls, _Pool(), noise
         part = loss.on(loss.scenarios.subset(chosen)) if self._is_tail else loss
         weights = shares[:, None] * (rows[chosen, None] == np.arange(loss.size))
-        pool = _Pool(tangents_by_group(part, weights, groups, count), table)
+        pool = _Pool(tangents_by_group(part, weights, groups, count), facts)
         pool.keep(np.bincount(groups, None, count) > 0)
         return walls, pool, noise
 
@@ -230,34 +236,6 @@ class StageCuts:
         tails = tail.Tails(worst[:, None], self._weights, self.limit.levels)
         shares = np.bincount(tails.scenarios[0], tails.shares[0], len(worst))
         return shares * np.isfinite(worst[shares > 0]).all()
-
-    def _surveyed(self, loss: Loss) -> tuple[Array, Array, Form]:
-        """Return each scenario's largest loss at its shifted sides, that one's row, and walls."""
-        worst, rows = np.empty(loss.count), np.zeros(loss.count, dtype=np.int32)
-        is_kept, shared = np.ones(loss.count, dtype=bool), dict(loss.point)
-        is_kept[self._given_up] = False
-        found: dict[Stage, list[tuple[Array, Array, Array]]] = {s: [] for s in stages_in(loss.form)}
-        most = 2 * len(self._columns) + 20
-        for block in blocks(loss.count, loss.width):
-            batch = loss.scenarios.batch(block, shared)
-            for stage, walls in found.items():
-                solved = stage.shifted(batch)
-                own = np.flatnonzero((solved.shifts > NO_SHIFT) & is_kept[block])
-                if len(own):
-                    own = own[farthest(solved.shifts[own], solved.walls[own], most)]
-                    walls.append((block.start + own, solved.shifts[own], solved.walls[own]))
-            with np.errstate(invalid="ignore"):
-                values = np.nan_to_num(
-                    loss.form.evaluate(batch), nan=np.inf, posinf=np.inf, neginf=-np.inf
-                )
-            worst[block], rows[block] = values.max(axis=1), values.argmax(axis=1)
-        forms = [Form(0, [])]
-        for stage in (stage for stage in found if found[stage]):
-            scenarios, shifts, slopes = map(np.concatenate, zip(*found[stage], strict=True))
-            own = farthest(shifts, slopes, most)
-            sides = replace(loss, form=stage.sides, scenarios=loss.scenarios.subset(scenarios[own]))
-            forms.append(tangents_by_group(sides, slopes[own], np.arange(len(own)), len(own)))
-        return np.where(is_kept, worst, -np.inf), rows, Form.stacked(forms)
 
 
 def _entries(limit: Limit) -> int:

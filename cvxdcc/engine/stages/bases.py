@@ -41,10 +41,12 @@ class Basis:
 
     def serve(self, numbers: Numbers, scenarios: Array, optima: Optima) -> Array:
         """Solve those of the scenarios for which it is optimal, and mark them."""
-        sides = numbers.sides[scenarios]
+        sides = numbers.sides.take(scenarios, axis=0)  # far quicker than an index, on short rows
         fits = (self._slack @ sides.T).min(axis=0, initial=0) >= -_SLACK
-        own, sides = scenarios[fits], sides[fits]
-        optima.values[own], optima.slopes[own] = sides @ self.slopes, self.slopes
+        own, sides = scenarios[fits], sides.compress(fits, axis=0)
+        optima.values[own] = sides @ self.slopes
+        lines = np.dtype((np.void, self.slopes.nbytes))
+        optima.slopes.view(lines)[:, 0][own] = self.slopes.view(lines)[0]
         if optima.points.size:
             optima.points[own] = sides @ self._points.T
         self.uses += len(own)

@@ -7,11 +7,14 @@ slack in the first stage, and counts as none.
 
 from dataclasses import dataclass, replace
 
+import cvxpy as cp
 import numpy as np
 
 from cvxdcc._arguments import Array
 from cvxdcc.data.tables import blocks, fingerprints, scattered, typical
+from cvxdcc.engine.continuous import solve_continuous
 from cvxdcc.engine.program import Program
+from cvxdcc.engine.solvers.choice import Solvers
 from cvxdcc.engine.stages.family import Family, Numbers, Optima
 from cvxdcc.engine.stages.simplex import Simplex
 from cvxdcc.engine.stages.together import solve_together
@@ -77,6 +80,10 @@ class _Solver:
         pending = pending[np.isnan(optima.values[pending])]
         solve_together(self._family, numbers, optima, pending, give_up=False)
 
+    def has_no_point(self, numbers: Numbers) -> bool:
+        answer = solve_continuous(self._family.together(numbers)[0], Solvers())
+        return bool(answer.status == cp.INFEASIBLE)
+
 
 class Evaluation:
     """Keeps what speeds up the next call: the units, the solvers and the last results."""
@@ -93,7 +100,7 @@ class Evaluation:
         solved = self._known.pop(key, None) or self._solve(numbers, with_points)
         self._known[key], room = solved, _REMEMBERED
         for old in reversed(list(self._known)):
-            room -= max(self._known[old].sides.size, 2**13)
+            room -= max(self._known[old].sides.size, _REMEMBERED // 16)
             if room < 0:
                 del self._known[old]
         return solved
@@ -109,10 +116,8 @@ class Evaluation:
 
     def _share(self, optima: Optima) -> None:
         """Keep the latest duals, if they took many solves to find."""
-        known, is_dear = (
-            np.isfinite(optima.values),
-            optima.runs >= max(_DEAR, len(optima.values) / 20),
-        )
+        known = np.isfinite(optima.values)
+        is_dear = optima.runs >= max(_DEAR, len(known) / 20)
         if self._family.shares_duals and is_dear and known.any():
             duals = np.vstack([optima.slopes[known], self._duals])
             first = np.sort(np.unique(fingerprints(duals.astype(np.float32)), return_index=True)[1])
@@ -121,7 +126,7 @@ class Evaluation:
 
     def _solve(self, numbers: Numbers, with_points: bool) -> Solved:
         count, width = len(numbers.sides), self._family.program.width
-        is_defined = np.isfinite(numbers.sides.sum(axis=1) + numbers.factors.sum(axis=1))
+        is_defined = np.isfinite(sum(table @ np.ones(table.shape[1]) for table in numbers))
         optima, shifts = Optima.unknown(numbers, width * with_points), np.zeros(count)
         optima.values[~is_defined] = shifts[~is_defined] = np.inf  # outside an atom's domain
         sides, walls = numbers.sides, np.broadcast_to(0.0, numbers.sides.shape)
@@ -162,7 +167,8 @@ class Evaluation:
         optima = Optima.unknown(numbers, width + moves.shape[1])
         numbers = Numbers(numbers.sides, numbers.factors[:, ~family.is_cost])
         solver.finish(numbers, optima, optima.pending()[:1])
-        if np.isnan(optima.values[0]):  # the rows that are the same in every scenario conflict
+        if np.isnan(optima.values[0]) and solver.has_no_point(numbers.of(slice(1))):
+            # The rows that are the same in every scenario conflict.
             optima.values[:], optima.slopes[:, -1] = np.inf, 1.0
         solver.finish(numbers, optima, optima.pending())
         return optima.values, optima.slopes, optima.points[:, width:] @ moves.T

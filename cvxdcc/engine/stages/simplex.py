@@ -86,7 +86,7 @@ class Simplex:
                 self._credit = min(self._credit + gain, _MOST_CREDIT)
         own = slice(None) if len(asked) == len(optima.values) else asked
         for table in (optima.values, optima.slopes):  # rounding would make cuts dense
-            table[own] = np.where(np.abs(table[own]) < _ROUNDING, 0.0, table[own])
+            table[own] *= ~(np.abs(table[own]) < _ROUNDING)
         optima.values[own] *= self._cost_unit
         optima.slopes[own] *= self._cost_unit * self._of_sides
         optima.points[own] *= self._units[: optima.points.shape[1]]
