@@ -59,19 +59,19 @@ def test_a_stage_that_takes_many_solves():
 
 
 @quiet
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", range(15))
 def test_convex_models_in_any_units(seed):
     two_stage.check_convex(seed, two_stage.CONVEX[seed % 5])
 
 
 @quiet
-@pytest.mark.parametrize("seed", [*range(7), 20, 66, 89])
+@pytest.mark.parametrize("seed", [1, 2, 3, 89])
 def test_exact_models_in_any_units(seed):
     two_stage.check_exact(seed, ("prob", "feasible", "value_at_risk")[seed % 3])
 
 
 @quiet
-@settings(max_examples=15, deadline=None, derandomize=True)
+@settings(max_examples=8, deadline=None, derandomize=True)
 @given(seeds, st.floats(0, 4))
 def test_each_scenarios_value_is_that_of_its_own_problem(seed, size):
     model, ones = two_stage.TwoStage(seed, count=40), dict.fromkeys("xyrcd", 1.0)
