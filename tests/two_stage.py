@@ -74,7 +74,6 @@ class TwoStage:
         excesses, others = [y - capacity, 2 * xi[1] - made[1]], []
         if has["equality"]:
             others.append(u["r"] * made[0] == u["r"] * 2 * xi[0])
-            excesses[1] = cp.hstack([excesses[1]])
         else:
             excesses.append(2 * scale * xi[0] - made[0])
         if has["kink"]:
@@ -82,7 +81,7 @@ class TwoStage:
         if has["square"]:
             cost = cost + cp.sum_squares(y - xi[2:]) / 3
         if has["norm"]:
-            others.append(cp.norm(y[:2]) <= 1.5 + x[2])
+            excesses.append(cp.norm(y[:2]) - 1.5 - x[2])
         return u["c"] * cost, [u["r"] * excess for excess in excesses], others, own
 
     def problem(self, kind):
