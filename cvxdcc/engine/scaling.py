@@ -58,7 +58,7 @@ class Scaled:
         self._map = None
         if cones.is_linear:
             data, b = data / self._sizes[rows], b / self._sizes
-        A = sparse.csr_array((data, original.A.indices, original.A.indptr), original.A.shape)
+        A = _with_entries(original.A, data)
         if not cones.is_linear:
             cones, turn = cones.turned()
             self._map = turn @ original.cones.sheared(self._sizes)
@@ -74,7 +74,7 @@ class Scaled:
         P = original.P
         if P is not None:
             both = self.factors[P.indices] * self.factors.repeat(np.diff(P.indptr))
-            P = sparse.csr_array((P.data * both / self.cost_unit, P.indices, P.indptr), P.shape)
+            P = _with_entries(P, P.data * both / self.cost_unit)
         self.program = Program(A, b, cones, c / self.cost_unit, integer, P)
 
     def point(self, x: Array) -> Array:
@@ -95,3 +95,8 @@ class Scaled:
 def power_of_two(sizes: Array | float) -> Array:
     """Round sizes to factors that multiply without error."""
     return np.asarray(2.0 ** np.round(np.log2(sizes)))
+
+
+def _with_entries(matrix: sparse.csr_array, data: Array) -> sparse.csr_array:
+    """Return a matrix of the same pattern. SciPy sorts indices in place, so they are copied."""
+    return sparse.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
