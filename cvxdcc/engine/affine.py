@@ -10,6 +10,7 @@ from scipy import sparse
 from cvxdcc._arguments import Array
 
 _NONE = np.empty(0, dtype=int)
+_ROUNDING = 4 * np.finfo(float).eps
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +60,9 @@ class Affine:
 
     def matrix(self, width: int) -> sparse.csr_array:
         matrix = sparse.csr_array((self.value, (self.row, self.column)), (self.size, width))
+        if matrix.nnz < len(self.value):  # what is left of terms that cancel would mislead scaling
+            terms = sparse.csr_array((np.abs(self.value), (self.row, self.column)), matrix.shape)
+            matrix.data[np.abs(matrix.data) < _ROUNDING * terms.data] = 0.0
         matrix.eliminate_zeros()
         return matrix
 
