@@ -3,6 +3,7 @@
 Nothing here is verified: its answers guide a search, or give bounds that get a margin.
 """
 
+import cvxpy as cp
 import highspy
 import numpy as np
 from scipy import sparse
@@ -10,7 +11,7 @@ from scipy import sparse
 from cvxdcc._arguments import Array
 from cvxdcc.engine.program import Program
 from cvxdcc.engine.scaling import FAR, Scaled, Scaling
-from cvxdcc.engine.solvers.highs import indices, loaded
+from cvxdcc.engine.solvers.highs import accepted, indices, loaded
 
 _STATUS = highspy.HighsModelStatus
 
@@ -29,14 +30,22 @@ class Polytope:
         self._y, self._width = indices(columns), program.width
         self._units, self._origin = scaled.factors[columns], scaled.origin[columns]
         options = {"presolve": "off", "simplex_strategy": 1 if rows_change else 4}
-        self._highs = loaded(scaled.program, options, with_bounds=True)
+        self._is_sound = True  # until HiGHS refuses a change, after which nothing is known
+        try:
+            self._highs = loaded(scaled.program, options, with_bounds=True)
+        except cp.SolverError:
+            self._highs, self._is_sound = highspy.Highs(), False
+            self._check(self._highs.setOptionValue("output_flag", False))
         self._sizes = np.ones(self._highs.getNumRow())  # what each row was divided by
         self._upper = np.zeros(len(self._sizes))
         self._direction: Array | None = None
 
+    def _check(self, status: highspy.HighsStatus) -> None:
+        self._is_sound &= accepted(status)
+
     def add_columns(self, count: int, low: float, high: float) -> Array:
-        start = self._highs.getNumCol()
-        self._highs.addVars(count, np.full(count, low), np.full(count, high))
+        start = max(self._highs.getNumCol(), self._width)
+        self._check(self._highs.addVars(count, np.full(count, low), np.full(count, high)))
         return np.arange(start, start + count)
 
     def add_rows(self, table: Array, others: sparse.csr_array | None = None) -> Array:
@@ -55,9 +64,8 @@ class Polytope:
             entries = (whole.indptr, whole.indices, whole.data)
         upper = np.where(upper < FAR * sizes, upper / sizes, np.inf)
         lower, (starts, columns, values) = np.full(len(table), -np.inf), entries
-        self._highs.addRows(
-            len(table), lower, upper, len(values), indices(starts), indices(columns), values
-        )
+        matrix = len(values), indices(starts), indices(columns), values
+        self._check(self._highs.addRows(len(table), lower, upper, *matrix))
         self._sizes, self._upper = np.append(self._sizes, sizes), np.append(self._upper, upper)
         return np.arange(len(self._sizes) - len(table), len(self._sizes))
 
@@ -65,15 +73,15 @@ class Polytope:
         """Let added rows count, or not."""
         uppers = np.where(on, self._upper[rows], np.inf)
         for row, upper in zip(rows.tolist(), uppers.tolist(), strict=True):
-            self._highs.changeRowBounds(row, -np.inf, upper)
+            self._check(self._highs.changeRowBounds(row, -np.inf, upper))
 
     def set_coefficient(self, row: int, added_column: int, value: float) -> None:
-        self._highs.changeCoeff(int(row), int(added_column), value / self._sizes[row])
+        self._check(self._highs.changeCoeff(int(row), int(added_column), value / self._sizes[row]))
 
     def confine(self, low: Array, high: Array) -> None:
         low, high = (np.array([low, high]) - self._origin) / self._units
         ends = np.where(low > -FAR, low, -np.inf), np.where(high < FAR, high, np.inf)
-        self._highs.changeColsBounds(len(self._y), self._y, *ends)
+        self._check(self._highs.changeColsBounds(len(self._y), self._y, *ends))
 
     def is_far(self, direction: Array, value: float) -> bool:
         """Tell whether direction·y ≤ value is a bound that would be left out."""
@@ -82,22 +90,24 @@ class Polytope:
     def maximum(self, direction: Array) -> float:
         """Return the most of direction·y: −∞ if the polytope is empty, ∞ if that is unknown."""
         if self._direction is None:
-            self._highs.changeColsCost(
-                self._width, indices(np.arange(self._width)), np.zeros(self._width)
-            )
+            every = indices(np.arange(self._width))
+            self._check(self._highs.changeColsCost(self._width, every, np.zeros(self._width)))
         self._direction = costs = direction * self._units
         size = np.abs(costs).max(initial=0) or 1.0
-        self._highs.changeColsCost(len(self._y), self._y, -costs / size)
+        self._check(self._highs.changeColsCost(len(self._y), self._y, -costs / size))
         return float(direction @ self._origin - size * self._least())
 
     def least_cost(self, cutoff: float) -> float:
         """Return the program's least cost: ∞ once it is known to pass `cutoff`, −∞ if unknown."""
         assert self._direction is None
-        self._highs.setOptionValue("objective_bound", float(self._scaled.scaled_cost(cutoff)))
+        self._check(
+            self._highs.setOptionValue("objective_bound", float(self._scaled.scaled_cost(cutoff)))
+        )
         return self._scaled.cost(self._least())
 
     def _least(self) -> float:
-        self._highs.run()
+        if not (self._is_sound and accepted(self._highs.run())):
+            return -np.inf
         status = self._highs.getModelStatus()
         if status == _STATUS.kOptimal:
             return float(self._highs.getObjectiveValue())

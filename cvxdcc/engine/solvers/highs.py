@@ -1,5 +1,6 @@
 """HiGHS, called on the matrices of a linear program, with or without integers."""
 
+import os
 from types import SimpleNamespace
 from typing import Any
 
@@ -42,6 +43,20 @@ _LEAN = {
 }
 
 
+def accepted(*statuses: highspy.HighsStatus) -> bool:
+    """Tell whether HiGHS did as it was asked. If not, it keeps the program that it had before."""
+    return highspy.HighsStatus.kError not in statuses
+
+
+def _stop_threads() -> None:
+    """End the worker threads that all runs share. The next run starts its own."""
+    highspy.Highs.resetGlobalScheduler(True)
+
+
+if hasattr(os, "register_at_fork"):  # a child would wait for ever for its parent's threads
+    os.register_at_fork(before=_stop_threads)
+
+
 def loaded(program: Program, options: dict[str, Any], *, with_bounds: bool) -> highspy.Highs:
     """Return HiGHS with the program's linear rows. Those that become bounds have no duals."""
     highs = highspy.Highs()
@@ -53,11 +68,13 @@ def loaded(program: Program, options: dict[str, Any], *, with_bounds: bool) -> h
         low, high, alone = program.bounds()
         rows = rows & ~alone
     A, b = (program.A, program.b) if rows.all() else (program.A[rows], program.b[rows])
-    highs.passModel(
+    status = highs.passModel(
         *(n, len(b), A.nnz, int(highspy.MatrixFormat.kRowwise), 1, 0.0, program.c, low, high),
         *(-b, np.where(program.cones.zero[rows], -b, np.inf)),
         *(indices(A.indptr), indices(A.indices), A.data, indices(program.integer)),
     )
+    if not accepted(status):
+        raise cp.SolverError("It refused the program, whose numbers span too wide a range.")
     return highs
 
 
@@ -71,13 +88,20 @@ def solve(program: Program, request: Request) -> Reply:
     options = dict(request.options)
     options |= options.pop("highs_options", {})  # CVXPY takes them both ways
     for option, value in options.items():
-        if highs.setOptionValue(option, value) == highspy.HighsStatus.kError:
+        if not accepted(highs.setOptionValue(option, value)):
             raise refusal(option, "HIGHS", f"it has no such option, or none that takes {value!r}")
     _listen(highs, program, request)
-    highs.run()
-    if "write_model_file" in options:
+    if "threads" in options:  # their number is fixed when they start
+        _stop_threads()
+    has_run = accepted(highs.run())
+    if "threads" in options:
+        _stop_threads()
+    if "write_model_file" in options and not accepted(
         highs.writeModel(options["write_model_file"])
-    status, info = _STATUSES.get(highs.getModelStatus().name, cp.SOLVER_ERROR), highs.getInfo()
+    ):
+        raise refusal("write_model_file", "HIGHS", "it cannot write that file")
+    status = _STATUSES.get(highs.getModelStatus().name if has_run else "", cp.SOLVER_ERROR)
+    info = highs.getInfo()
     # Plain numbers, so that the user's problem can still be copied.
     figures = {name: getattr(info, name) for name in dir(info) if not name.startswith("_")}
     extra = SimpleNamespace(**{k: v for k, v in figures.items() if isinstance(v, int | float)})
@@ -86,6 +110,9 @@ def solve(program: Program, request: Request) -> Reply:
     bound = info.mip_dual_bound if is_integer and abs(info.mip_dual_bound) < 1e19 else None
     # Without an incumbent HiGHS still hands back a vector, of zeros.
     has_incumbent = is_integer and status == cp.USER_LIMIT and info.primal_solution_status == 2
+    if status == cp.INFEASIBLE and not is_integer:
+        read, has_ray, ray = highs.getDualRay()
+        return Reply(status, y=np.array(ray) if accepted(read) and has_ray else None, stats=stats)
     if not (status == cp.OPTIMAL or has_incumbent):
         return Reply(status, bound=bound if status == cp.USER_LIMIT else None, stats=stats)
     solution = highs.getSolution()
