@@ -4,6 +4,9 @@ Terms that are added should be of like size. That is a least-squares problem in 
 the sizes of rows and columns (Curtis and Reid, 1972), whose answer follows any change of unit. The
 constants say how large the whole is: firmly where they force x away from 0, faintly where they only
 allow it, since such a bound may be idle.
+
+Some sums have terms of very unlike size, such as a mean under decaying weights. Their negligible
+terms say nothing about units, and are left out.
 """
 
 from dataclasses import dataclass
@@ -15,10 +18,12 @@ from scipy.sparse.linalg import cg
 
 from cvxdcc._arguments import Array
 from cvxdcc.engine.cones import Kind
-from cvxdcc.engine.program import Program
+from cvxdcc.engine.program import Program, largest_by
 
 _OF_COSTS, _OF_BOUNDS, _OF_HUNCHES = 1e-2, 1e-4, 1e-7  # weights; an entry of A has 1
 _ODD = np.log(1e3)  # a misfit beyond which an entry is noise or an outlier
+_NEXT_TO_NONE = 1e-8
+_MOST_REFITS = 8
 _SAMPLE = 16  # entries that are enough to size a row or a column
 _MANY_ROWS, _MOST_STEPS = 4000, 400
 
@@ -28,11 +33,13 @@ def guess_units(program: Program) -> Array:
     if not len(program.b):
         return np.ones(program.width)
     fit = _Fit(program)
-    weights = fit.weights
-    logs, misfit = fit.solve(weights)
+    logs, misfit = fit.solve(fit.weights)
+    if np.abs(misfit[fit.terms]).max(initial=0) > _ODD:
+        fit.weights = _without_negligible_terms(fit, misfit)
+        logs, misfit = fit.solve(fit.weights)
     for _ in range(3):
         too_loose = misfit[fit.bounds].min(initial=0) < -_ODD / 2
-        if not (too_loose or np.abs(misfit[fit.firm]).max(initial=0) > _ODD):
+        if not (too_loose or np.abs(misfit[fit.weights == 1]).max(initial=0) > _ODD):
             break
         # Of the bounds the tightest count, and of the others those that agree.
         doubt = (1 + (misfit / 3) ** 2) ** -2
@@ -51,6 +58,24 @@ def guess_units(program: Program) -> Array:
         weights[fit.forcing] = np.where(missed | (reach == 0), 1.0, 1e-8)
         units = fit.as_units(fit.solve(weights)[0])
     return units
+
+
+def _without_negligible_terms(fit: "_Fit", misfit: Array) -> Array:
+    """Return the equations' weights, with next to none for terms far below their sum's largest."""
+    sums, weights = fit.sums, fit.weights.copy()
+    lengths = np.bincount(sums)[sums]
+    # The sums that fit worst are trusted least, until the others alone give the columns' sizes.
+    for _ in range(_MOST_REFITS):
+        scatter = np.bincount(sums, np.abs(misfit[fit.terms]))[sums] / lengths
+        trust = np.maximum((1 + scatter**2) ** -2, _NEXT_TO_NONE)
+        weights[fit.terms] = fit.weights[fit.terms] * trust
+        before, misfit = misfit, fit.solve(weights)[1]
+        if np.abs(misfit - before).max() < 1:
+            break
+    own = misfit[fit.terms]
+    is_negligible = own < largest_by(sums, own, sums.max() + 1)[sums] - _ODD
+    weights[fit.terms] = fit.weights[fit.terms] * np.where(is_negligible, _NEXT_TO_NONE, 1.0)
+    return weights
 
 
 @dataclass
@@ -91,7 +116,10 @@ class _Fit:
                 groups.append(_Links(z, y, np.ones(cone.count), _OF_HUNCHES))
         counts = [len(group.node) for group in groups]
         ends = np.cumsum(counts)
-        self.firm, self.forcing, self.bounds = slice(ends[1]), slice(*ends[:2]), slice(*ends[1:3])
+        self.forcing, self.bounds = slice(*ends[:2]), slice(*ends[1:3])
+        # The equations for terms of the rows and of the cost, and the sum that each stands in.
+        self.terms = np.r_[: ends[1], ends[2] : ends[4]]
+        self.sums = np.concatenate([group.node for group in groups])[self.terms]
         self.weights = np.repeat([group.weight for group in groups], counts)
         self._targets = np.log(np.abs(np.concatenate([group.value for group in groups])))
         nodes = np.column_stack(
