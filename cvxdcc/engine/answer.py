@@ -22,7 +22,8 @@ class Answer:
     bound: float | None = None  # on the cost of a mixed-integer program
     size: float = 0.0  # of the cost's terms: what a difference in cost is measured against
     scaling: Scaling | None = None  # suits points near x
-    noise: Array | None = None  # below which a column of x cannot be told from 0
+    noise: Array | None = None  # the solver's likely error in each column
+    is_noise: Array | None = None  # marks the columns that verification cannot tell from 0
     doubt: float = 0.0
     note: str = ""
     stats: Any = None

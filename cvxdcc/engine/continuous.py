@@ -9,6 +9,7 @@ import numpy as np
 
 from cvxdcc._arguments import Array
 from cvxdcc.engine.answer import NOISE, Answer
+from cvxdcc.engine.farkas import distances_to_escape, refutes, verified_proof
 from cvxdcc.engine.program import Program
 from cvxdcc.engine.residuals import FEASIBLE, OPTIMAL, Residuals
 from cvxdcc.engine.scaling import Scaled, Scaling
@@ -29,11 +30,23 @@ def solve_continuous(program: Program, solvers: Solvers, sides: Array | None = N
         x = np.empty(0)
         if program.cones.violation(program.b, np.abs(program.b)) > FEASIBLE:
             return Answer(cp.INFEASIBLE)
-        return Answer(cp.OPTIMAL, program.offset, x, 0 * program.b, scaling=Scaling(x), noise=x)
-    first = Scaling(guess_units(program))
-    return solvers.first_verified(
-        program, lambda run: _Attempts(program, solvers, run, sides).from_(first)
-    )
+        answer = Answer(cp.OPTIMAL, program.offset, x, 0 * program.b, scaling=Scaling(x))
+        return replace(answer, noise=x, is_noise=x > 0)
+    guesses = guess_units(program), np.ones(program.width)
+
+    def attempt(run: Run) -> Answer:
+        """Start from the guessed units, and if that proves nothing, from the user's own."""
+        answers = []
+        for units in guesses:
+            answer = _Attempts(program, solvers, run, sides).from_(Scaling(units))
+            answers += [] if answer is None else [answer]
+            if answers and (solvers.rough or not answers[-1].doubt):
+                break
+        if not answers:
+            raise cp.SolverError("It stopped without an answer.")
+        return min(answers, key=lambda answer: answer.doubt)
+
+    return solvers.first_verified(program, attempt)
 
 
 def solve_once(
@@ -50,10 +63,15 @@ def find_ray(program: Program, solvers: Solvers) -> Array | None:
     """Return a direction in which the cost falls without end, if one can be verified."""
     if not program.c.any():
         return None
-    answer = solve_continuous(program.rays(), solvers.by_default(simplex_first=True))
+    rays = program.rays()
+    answer = solve_continuous(rays, solvers.by_default(simplex_first=True))
     if answer.status != cp.OPTIMAL or answer.x is None:
         return None
-    return np.where(np.abs(answer.x) > answer.noise, answer.x, 0.0)
+    # The cost must still fall without the noise, which a step along the ray would magnify.
+    assert answer.is_noise is not None
+    ray = np.where(answer.is_noise, 0.0, answer.x)
+    violation = rays.cones.violation(rays.A @ ray + rays.b, abs(rays.A) @ np.abs(ray))
+    return ray if violation <= _ROUGH * FEASIBLE else None
 
 
 def along(ray: Array, feasible: Answer) -> Answer:
@@ -97,15 +115,18 @@ class _Attempts:
             replace(reply, status=cp.INFEASIBLE) if status in (cp.INFEASIBLE, UNDECIDED) else reply
         )
 
-    def from_(self, scaling: Scaling) -> Answer:
+    def from_(self, scaling: Scaling) -> Answer | None:
         claims: list[Reply] = []
-        points = 0
+        points, is_proven, proof = 0, False, None
         for _ in range(_ATTEMPTS):
             scaled = Scaled(self._program, scaling)
             reply = self._decided(scaled.program)
             if reply.status == cp.USER_LIMIT:
                 return self._verified or Answer(cp.USER_LIMIT, stats=reply.stats)
             if reply.x is not None:
+                if proof is not None and not refutes(self._program, scaled.point(reply.x), proof):
+                    return Answer(cp.INFEASIBLE, stats=reply.stats)
+                is_proven, proof = False, None
                 points += 1
                 better = self._judge(scaled, scaling, reply, may_zoom=points > 1)
                 if better is None:
@@ -128,11 +149,18 @@ class _Attempts:
                     continue
                 if reply.status == UNDECIDED:  # and it has no ray
                     claims[-1] = reply = replace(reply, status=cp.INFEASIBLE)
-            # In units that are too small a far solution looks like none, so ask twice.
-            if reply.status in INFEASIBLE and (self._solvers.rough or set(earlier) & {*INFEASIBLE}):
-                if cp.INFEASIBLE in (reply.status, *earlier) and not self._is_feasible:
+            if reply.status in INFEASIBLE:
+                ray = None if reply.y is None else scaled.duals(reply.y)
+                if not is_proven and not self._is_feasible:
+                    proof = None if ray is None else verified_proof(self._program, ray)
+                    is_proven = proof is not None or self._has_borrowed_proof()
+                # In units that are too small a far solution looks like none, so ask twice.
+                is_repeated = self._solvers.rough or set(earlier) & {*INFEASIBLE}
+                if is_proven and is_repeated:
                     return Answer(cp.INFEASIBLE, stats=reply.stats)
-                break
+                if not is_proven and ray is not None:
+                    needed = distances_to_escape(self._program, ray)
+                    scaling = Scaling(np.maximum(scaling.units, needed), scaling.origin)
             if len(claims) > 2:
                 break
             scaling = scaling.widened(_WIDER)
@@ -159,7 +187,8 @@ class _Attempts:
             self._stake = found.least_stake
         # A cost near 0 is pursued down to rounding, but passes at a solver's accuracy.
         sizes = np.maximum(found.cost_size, np.array([1e-8, 1e-2]) * self._stake)
-        aim, gap = found.gap / np.where(sizes > 0, sizes, 1.0)
+        with np.errstate(divide="ignore"):
+            aim, gap = found.gap / sizes if found.gap else (0.0, 0.0)
         size = found.yardstick(self._stake)
         error = np.nan_to_num([found.violation / FEASIBLE, gap / OPTIMAL], nan=np.inf).max()
         error /= _ROUGH if self._solvers.rough else 1
@@ -171,6 +200,7 @@ class _Attempts:
             size=size,
             scaling=found.zoomed(size),
             noise=NOISE * scaling.units,
+            is_noise=found.is_noise,
             stats=reply.stats,
         )
         if error > 1:
@@ -191,6 +221,13 @@ class _Attempts:
             return found.zoomed(100 * found.gap)
         return found.rescaled()
 
+    def _has_borrowed_proof(self) -> bool:
+        """Have the default solvers prove infeasibility, for a solver that gives no proof."""
+        if self._solvers.name is None:
+            return False
+        answer = solve_continuous(self._program.without_cost(), self._solvers.by_default())
+        return bool(answer.status == cp.INFEASIBLE)
+
     def _borrowed_duals(self) -> Array:
         """Return duals for a solver that gives none. Any optimal ones certify any optimum."""
         y = None
@@ -198,10 +235,10 @@ class _Attempts:
             y = solve_continuous(self._program, self._solvers.by_default()).y
         return np.zeros(len(self._program.b)) if y is None else y
 
-    def _unverified(self, claims: list[Reply]) -> Answer:
+    def _unverified(self, claims: list[Reply]) -> Answer | None:
         for claim in claims:
             for statuses, value in ((INFEASIBLE, math.inf), (UNBOUNDED, -math.inf)):
                 if claim.status in statuses:
                     note = f"The solver took the program for {statuses[0]}, without a proof."
                     return Answer(statuses[1], value, doubt=_UNPROVEN, note=note, stats=claim.stats)
-        raise cp.SolverError("It stopped without an answer.")
+        return None

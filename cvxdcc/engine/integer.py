@@ -122,6 +122,7 @@ def _with_whole_integers(
     is_sound = rest.status == cp.OPTIMAL and found.violation <= FEASIBLE
     status = cp.OPTIMAL if is_sound else cp.OPTIMAL_INACCURATE
     answer = Answer(status, program.cost(x), x, y, size=size, scaling=near, noise=noise)
+    answer = replace(answer, is_noise=found.is_noise & free)
     step = max(found.largest_stake(np.where(free, scaled.factors, 0.0)), 10 * scaled.cost_unit)
     is_coarse = bool(size) and step > 1e3 * focus
     is_off = not is_sound and np.abs(np.log10(units / scaling.units)).max() > 3

@@ -175,6 +175,13 @@ def largest_by(index: Array, values: Array, size: int) -> Array:
     return largest
 
 
+def least_by(index: Array, values: Array, counted: Array, size: int) -> Array:
+    """Return the least of the counted values at each index; ∞ where there is none."""
+    least = np.full(size, np.inf)
+    np.minimum.at(least, index[counted], values[counted])
+    return least
+
+
 def square_root(P: sparse.csr_array) -> sparse.csr_array:
     """Return R with RᵀR = P, as accurate in a column of a small unit as in any other."""
     diagonal, lengths = P.diagonal(), np.diff(P.indptr)

@@ -3,13 +3,19 @@
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from cvxdcc._arguments import Array
-from cvxdcc.engine.program import Program, largest_by
+from cvxdcc.engine.program import Program, largest_by, least_by
 from cvxdcc.engine.scaling import FAR, Scaling
 
 FEASIBLE = 1e-7  # a row's violation, over the size of its terms
 OPTIMAL = 1e-6  # the duality gap, over the size of the cost's terms
+_UNBALANCED = 1e-5  # a dual equation's residual, over the size of its terms
+_CARRIES = 1e-4  # of the largest priced term
+_UNLIMITED = 1e100  # stands for ∞, and can still be added and subtracted
+_LONGEST_CHAIN = 20  # of rows along which a size is passed on
 _ROUNDING = 4 * np.finfo(float).eps
 
 
@@ -27,17 +33,18 @@ class Residuals:
         # Rows whose size is known: they hold a column that is clearly not 0, or a near constant.
         is_near = (program.b != 0) & ~(self._slack >= FAR * self._row_sums(units))
         is_near |= (program.b != 0) & ~program.cones.nonneg
-        live = self._row_sums((np.abs(x) > 1e-3 * units).astype(float)) > 0
-        self._known = program.cones.pooled(np.where(live | is_near, self._terms, 0.0))
-
+        clear = self._row_sums(np.abs(x) * (np.abs(x) > 1e-3 * units))
+        known = np.where((clear > 0) | is_near, clear + np.abs(program.b), 0.0)
+        self._known = program.cones.pooled(known)
         sizes = self._sizes_in_rows()
         stakes = np.abs(program.c) * sizes + program.curvature * sizes**2
         # What the least of the costs could amount to: the yardstick of an optimum at 0.
-        self.least_stake = float(stakes[stakes > 0].min()) if stakes.any() else 0.0
+        self.least_stake = float(stakes[stakes > 0].min()) if (stakes > 0).any() else 0.0
         most = self._moves(max(self.cost_size, self.least_stake), np.abs(program.c))
         self.sizes = np.maximum(np.minimum(sizes, most), np.abs(x))
 
         noticed = np.maximum(np.abs(x), 0.1 * np.minimum(self.sizes, units))
+        self.is_noise = np.abs(x) <= 10 * FEASIBLE * noticed
         self._row_sizes = self._row_sums(noticed) + np.abs(program.b)
         self.violation = program.cones.violation(self._slack, self._row_sizes)
 
@@ -48,25 +55,27 @@ class Residuals:
     def _sizes_in_rows(self) -> Array:
         """Return the size at which each column begins to matter in some row."""
         program, (rows, columns, values) = self._program, self._program.entries
-        with np.errstate(divide="ignore"):
+        with np.errstate(divide="ignore", over="ignore"):
             weights = np.where(self._known > 0, 1 / self._known, 0.0)
             inverse = largest_by(columns, values * weights[rows], program.width)
-            sizes = np.where(inverse > 0, 1 / inverse, self._units)
+            sizes = np.minimum(np.where(inverse > 0, 1 / inverse, self._units), _UNLIMITED)
             # In a row of zeros, a term can be no larger than the others that must balance it.
             unknown = (self._known == 0) & (program.b == 0) & (np.diff(program.A.indptr) > 1)
-            for _ in range(2 if unknown.any() else 0):
+            for step in range(_LONGEST_CHAIN if unknown.any() else 0):
                 total = self._row_sums(sizes)
                 others = np.maximum(total - program.largest_terms(sizes), 1e-12 * total)
                 weights = np.where(unknown, 1 / others, 0.0)
                 inverse = largest_by(columns, values * weights[rows], program.width)
-                sizes = np.minimum(sizes, 1 / inverse)
+                before, sizes = sizes, np.minimum(sizes, 1 / inverse)
+                if step and (sizes > before / 10).all():
+                    break
         return sizes
 
     def _moves(self, amount: float, rates: Array) -> Array:
         """Return how far each column moves, at these rates, to change the cost by `amount`."""
         if not amount:
             return np.full(len(rates), np.inf)
-        with np.errstate(divide="ignore"):
+        with np.errstate(divide="ignore", over="ignore"):
             return np.minimum(amount / rates, np.sqrt(amount / np.abs(self._program.curvature)))
 
     @cached_property
@@ -77,24 +86,68 @@ class Residuals:
         return np.abs(program.c) + np.abs(self._gradient - program.c) + prices
 
     @cached_property
-    def _reduced(self) -> Array:
-        reduced = np.abs(self._gradient - self._y @ self._program.A)
-        return np.maximum(reduced - 1e-9 * self._rates, 0.0)
+    def _reduced_costs(self) -> Array:
+        return np.asarray(self._gradient - self._y @ self._program.A)
+
+    @cached_property
+    def _dual_residuals(self) -> Array:
+        return np.maximum(np.abs(self._reduced_costs) - 1e-9 * self._rates, 0.0)
 
     @cached_property
     def unseen(self) -> Array:
-        """Marks the columns whose cost was too small, beside the others, for the solver to heed."""
-        return (self._program.c != 0) & (self._reduced > 1e-5 * self._rates)
+        """Marks the columns whose dual equation fails, as it does if their unit hid their cost.
+
+        A column counts only if its price comes from the objective, by way of other columns or not.
+        Any other has only the solver's noise for its duals.
+        """
+        program, (rows, columns, values) = self._program, self._program.entries
+        fails = self._dual_residuals > _UNBALANCED * self._rates
+        is_costed = (program.c != 0) | (program.curvature > 0)
+        if not (fails & ~is_costed).any():
+            return np.asarray(fails)
+        # In an equation that fails, one wild dual may dwarf the price that matters.
+        least = np.where(fails, 0.0, _UNBALANCED / 10 * self._rates)
+        matters = values * np.abs(self._y)[rows] > least[columns]
+        ends = columns[matters], program.width + program.cones.owner[rows[matters]]
+        nodes = program.width + len(program.b)
+        links = sparse.csr_array((np.ones(len(ends[0])), ends), (nodes, nodes))
+        part = connected_components(links, directed=False)[1][: program.width]
+        return np.asarray(fails & np.isin(part, part[is_costed]))
 
     @cached_property
+    @np.errstate(over="ignore")
     def _spans(self) -> Array:
         """How far from x each column's optimum could lie."""
         if not self.unseen.any():
             return self.sizes
+        # A column that the solver could not see is small for that reason alone, and so are the
+        # rows of such columns. Only those that carry the cost say how large anything may be.
         program, (rows, columns, values) = self._program, self._program.entries
-        widest = largest_by(columns, self._known[rows] / values, program.width)
-        most = self._moves(max(self.cost_size, self.least_stake), np.abs(program.c))
-        spans = np.where(widest > 0, np.minimum(widest, most), most)
+        stakes = self._rates * np.abs(self._x)
+        carries = (stakes > _CARRIES * max(stakes.max(), self.least_stake)) & ~self.unseen
+        most = self._moves(max(self.cost_size, self.least_stake) or 1.0, self._rates)
+        most = np.minimum(most, _UNLIMITED)
+        carried = program.cones.pooled(self._row_sums(np.abs(self._x) * carries))[rows]
+        moves = np.minimum(most, least_by(columns, carried / values, carried > 0, program.width))
+        moves = np.where(carries, np.abs(self._x), moves)
+
+        # A row stops a column's descent once its slack and its other columns can give no more.
+        own = values * moves[columns]
+        others = np.maximum(program.cones.pooled(self._row_sums(moves))[rows] - own, 0)
+        distances = (others + program.cones.pooled(np.abs(self._slack))[rows]) / values
+        distances = np.minimum(distances, _UNLIMITED)
+        stops = (program.A.data * self._reduced_costs[columns] > 0) | ~program.cones.nonneg[rows]
+        spans = np.minimum(most, least_by(columns, distances, stops, program.width))
+
+        # Where the duals of the other rows are the cause, lowering those mends the equation.
+        causes = values * np.abs(self._y)[rows] * ~stops
+        total = np.bincount(columns, causes, program.width)
+        mean = np.bincount(columns, causes * distances, program.width) / np.where(total, total, 1)
+        rest = self._gradient - np.bincount(
+            columns, program.A.data * self._y[rows] * stops, len(most)
+        )
+        is_mended = rest * np.sign(self._reduced_costs) <= 0
+        spans = np.where(is_mended, np.minimum(spans, mean), spans)
         return np.where(self.unseen, np.maximum(spans, self.sizes), self.sizes)
 
     @cached_property
@@ -103,7 +156,7 @@ class Residuals:
         owner = self._program.cones.owner
         products = np.abs(np.bincount(owner, self._y * self._slack, len(owner)))
         rounding = _ROUNDING * np.bincount(owner, np.abs(self._y) * self._terms, len(owner))
-        return float(np.maximum(products - rounding, 0).sum() + self._reduced @ self._spans)
+        return float(np.maximum(products - rounding, 0).sum() + self._dual_residuals @ self._spans)
 
     def yardstick(self, stake: float) -> float:
         """Return what a difference in cost is measured against, even where the cost is 0."""
@@ -117,11 +170,12 @@ class Residuals:
 
     def rescaled(self) -> Scaling:
         """Return the units that this point suggests."""
-        return Scaling(self._spans if self._y.any() else self.sizes)
+        return Scaling(np.maximum(self._spans if self._y.any() else self.sizes, 1 / _UNLIMITED))
 
     def zoomed(self, amount: float) -> Scaling:
         """Return units around this point, in which the cost changes by about `amount`."""
-        return Scaling(np.minimum(self.rescaled().units, self._moves(amount, self._rates)), self._x)
+        units = np.minimum(self.rescaled().units, self._moves(amount, self._rates))
+        return Scaling(np.maximum(units, 1 / _UNLIMITED), self._x)
 
     def largest_stake(self, factors: Array) -> float:
         """Return the most that a move by one of these factors changes any priced term."""
