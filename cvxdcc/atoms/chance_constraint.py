@@ -85,9 +85,7 @@ class ChanceConstraint(cp.NonNeg):
     def judged(self, nominal: Array) -> RiskReport:
         """Return the report on a decision that has this nominal risk."""
         guard = self.atom.guard
-        # A φ-ball needs only the nominal risk, and a tolerance is dear.
-        allowed = np.empty(0) if guard.has_alpha_prime else self.atom.tolerance()
-        verdict = guard.judge(self.atom.event, nominal.ravel(), allowed)
+        verdict = guard.judge(self.atom.event, nominal.ravel())
         law, entries = self._law_risk(), self.entries if self.shape else None
         holds = verdict.holds.reshape(self.shape) | (law is not None and law.holds)
         worst = unwrapped(verdict.risk.reshape(self.shape))
@@ -98,7 +96,7 @@ class ChanceConstraint(cp.NonNeg):
         moments = normal_rows(self.atom.loss) if self.atom.guard.has_alpha_prime else None
         if moments is None:
             return None
-        (mean, deviation), allowed = moments, self.atom.tolerance()
+        (mean, deviation), allowed = moments, self.atom.loss.typical_tolerance()
         with np.errstate(divide="ignore", invalid="ignore"):
             beyond = np.nan_to_num(ndtr((mean - allowed) / deviation))
             risk = np.where(deviation > allowed, ndtr(mean / deviation), beyond)
@@ -146,11 +144,12 @@ class ChanceConstraint(cp.NonNeg):
         self._require_values()
         loss, pairing = self.atom.loss, self.atom.pairing
         chosen = np.arange(loss.count)[scenarios]
-        values, allowed = np.empty((len(chosen), loss.size)), self.atom.tolerance()
+        values = np.empty((len(chosen), loss.size))
         with watching(loss):
             for block in blocks(len(chosen), loss.width):
                 part = loss.values(chosen[block])
-                values[block] = np.where((part > 0) & (part <= allowed), 0.0, part)
+                holds = loss.lenient().values(chosen[block]) <= 0
+                values[block] = np.where(holds, np.minimum(part, 0.0), part)
         rows = loss.scenarios.rows
         index = pairing.index(scenarios if isinstance(rows, slice) else rows[scenarios])
         return pd.DataFrame(values, index, self.entries.index("loss"), copy=False)
@@ -202,7 +201,7 @@ class ChanceConstraint(cp.NonNeg):
     def violated(self, on: Scenarios | None = None) -> Array:
         self._require_values()
         with watching(self.atom.loss):
-            return self.atom.loss.violated(self.atom.tolerance(), each=not self.atom.joint, on=on)
+            return self.atom.loss.violated(each=not self.atom.joint, on=on)
 
     def _nominal_risk(self, failed: Array) -> Array:
         return self.atom.loss.scenarios.weight_of(failed).reshape(self.shape)

@@ -156,20 +156,7 @@ class TailAtom(RiskAtom):
         found = self.guard.limits(replace(self.event, is_plain=True))
         self.surrogates = [in_plain_cvxpy(limit.as_cvar()) for limit, _ in found]
         self._entries = np.concatenate([entries for _, entries in found])
-        self._settled: tuple[dict[int, Any], Array] | None = None
         super().__init__(tree, loss, shape)
-
-    def settle(self, tolerance: Array, values: dict[int, Any]) -> None:
-        """Keep the tolerance of a solve, which knew its own noise, while these values stay."""
-        self._settled = values, tolerance
-
-    def tolerance(self) -> Array:
-        """Return how far above 0 each row of the loss may be at present, and still hold."""
-        if self._settled is not None:
-            leaves = [*own_variables(self.tree), *ordinary_parameters(self.tree)]
-            if _cvxpy.have_values(leaves, [self._settled[0].get(leaf.id) for leaf in leaves]):
-                return self._settled[1]
-        return self.loss.tolerance()
 
     def with_tree(self, tree: cp.Expression) -> Self:
         return self._like(tree, self.risk.given, self.risk.complement, self.risk.ball)

@@ -101,7 +101,7 @@ class Probability(_cvxpy.ObjectiveOnly):
         event = one_line(", ".join(part.text for part in parts), 240)
         self._text = f"prob({event}{', each=True' if each else ''})"
         self._goals: dict[str, ChanceConstraint] = {}
-        self._atom: TailAtom | None = None  # the last on this event, for its solve's tolerance
+        self._atom: TailAtom | None = None  # the last on this event, which is compiled
 
     @property
     def value(self) -> Any:
@@ -112,7 +112,7 @@ class Probability(_cvxpy.ObjectiveOnly):
             return None
         atom = self._tail(0.5, ">=", check=False) if self._atom is None else self._atom
         with watching(atom.loss):
-            holds = ~atom.loss.violated(atom.tolerance(), each=self._each)
+            holds = ~atom.loss.violated(each=self._each)
         return unwrapped(atom.loss.scenarios.weight_of(holds).reshape(atom.shape))
 
     def __ge__(self, level: Any) -> ChanceConstraint:

@@ -11,7 +11,6 @@ from cvxdcc import _cvxpy
 from cvxdcc._display import one_line
 from cvxdcc.atoms.stage_checks import check_bounded, checked_parts, outside_its_stage
 from cvxdcc.atoms.stage_decisions import Decisions, decisions
-from cvxdcc.engine.stages.margin import Margin
 from cvxdcc.engine.stages.parts import parts
 from cvxdcc.engine.stages.stage import Stage
 from cvxdcc.engine.stages.template import template
@@ -94,8 +93,9 @@ class Recourse(Precompiled):
         super().__init__(*self._outer, *(_cvxpy.Claim(v, outside_its_stage) for v in own))
         self.template = t = template(self._sense * objective.expr, rows, own)
         # A margin links only the rows that it loosens, so −∞ in one part could meet ∞ in another.
-        kind = Stage if margin_of is None else Margin
-        self.stages = [kind(self, part) for part in parts(t, split=margin_of is None)]
+        is_margin = margin_of is not None
+        own_parts = parts(t, split=not is_margin)
+        self.stages = [Stage(self, part, may_be_unbounded=is_margin) for part in own_parts]
         costs = [*map(Form.of_source, self.stages), t.known_cost]
         self.form = Form.total(costs).scaled(self._sense)
 

@@ -62,9 +62,10 @@ def decisions(
         for stage in stages:
             width = matrix.shape[1] + stage.sides.size + stage.factors.size
             for block in blocks(scenarios.count, width):
-                solved = stage.solved(scenarios.batch(block, shared), with_points=True)
+                batch = scenarios.batch(block, shared)
+                solved = stage.solved(batch, with_points=True)
                 table[block] += solved.optima.points @ matrix[:, stage.columns].T
-                table[block][np.isinf(solved.values)] = np.nan
+                table[block][np.isinf(batch[stage][:, 0])] = np.nan
     parts = np.split(table, np.cumsum([variable.size for variable in own])[:-1], axis=1)
     return Decisions({v: _labelled(x, v, index, trees) for v, x in zip(own, parts, strict=True)})
 

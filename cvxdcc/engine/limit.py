@@ -10,6 +10,7 @@ from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
 from cvxdcc.data import tail
 from cvxdcc.engine.point import Point
+from cvxdcc.engine.program import largest_by
 from cvxdcc.losses.form import Form, Shared
 from cvxdcc.losses.level import Level
 from cvxdcc.losses.loss import Loss
@@ -146,20 +147,6 @@ class Limit:
             known = notes["tails"] = loss.scenarios, levels, tails
         return list(known[2])
 
-    def additive_risk(self, point: Point) -> Array | None:
-        """Return the probability that each row fails, if the limit is additive and holds."""
-        if not self.is_additive:
-            return None
-        tails, room = self._offsets(), self._room(point)
-        if (np.concatenate([t.value_at_risk for t in tails]) > room).any():
-            return None
-        parts = np.split(room, np.cumsum([len(t.levels) for t in tails]))
-        return np.concatenate([t.weight_above(own) for t, own in zip(tails, parts, strict=False)])
-
-    def _room(self, point: Point) -> Array:
-        """Return how high each b(ξ) may be at a point."""
-        return point.tolerance(self.loss) - point.value(self.loss.form.certain_part())
-
     def worst_scenarios(self, point: Point, share: float = 1.0) -> Array:
         """Return the scenarios that fail most at a point, within a share of the level."""
         if not (self.chance and share):
@@ -176,34 +163,33 @@ class Limit:
         )[0]
 
     def shortfall(self, point: Point) -> Array | None:
-        """Return by how much each row must fall for the limit to hold; None if it holds."""
-        loss, allowed = point.evaluating(self.loss), point.tolerance(self.loss)
-        if self.each or self.is_additive:
-            excess = self._excess_by_row(point, allowed)
-            excess[(self.levels >= 1) & self.chance] = 0.0
-            return np.where(excess > 0, excess + allowed, 0.0) if excess.max() > 0 else None
-        weights = loss.scenarios.weights
-        worst, row = loss.worst(less=allowed)
-        if not self.chance:
-            over = tail.cvar(worst, weights, self.level.read())
-            return np.full(self.loss.size, over) + allowed if over > 0 else None
-        if weights[worst > 0].sum() <= tail.allowance(self.level.read()):
-            return None
-        worst[tail.split(worst, weights, self.level.read())[0]] = 0.0
-        failing, needed = worst > 0, np.zeros(self.loss.size)
-        np.maximum.at(needed, row[failing], worst[failing] + allowed[row[failing]])
-        return needed
+        """Return by how much each row must fall for the limit to hold; None if it holds.
 
-    def _excess_by_row(self, point: Point, allowed: Array) -> Array:
-        """Return how far each row's VaR or CVaR is above its tolerance, where it is above."""
-        loss, measure = point.evaluating(self.loss), "value_at_risk" if self.chance else "cvar"
-        if self.is_additive:
-            return np.concatenate([getattr(t, measure) for t in self._offsets()]) - self._room(
-                point
-            )
+        It reads all the data anew, and nothing that the solve has kept.
+        """
+        loss = point.evaluating(self.loss)
+        if self.chance:
+            fails = point.risk(self.loss, each=self.each) > tail.allowance(self.levels)
+        else:
+            # The tolerances of the positive losses nearly always suffice, and they are few.
+            fails = self._measures(loss.lenient()) > 0
+            if fails.any():
+                fails = self._measures(loss.lenient(-np.inf)) > 0
+        if not fails.any():
+            return None
+        if self.each or not self.chance:
+            return np.where(fails, self._measures(loss), 0.0) * np.ones(loss.size)
+        worst, row = loss.worst()
+        worst[tail.split(worst, loss.scenarios.weights, self.level.read())[0]] = 0.0
+        return largest_by(row, worst, loss.size)
+
+    def _measures(self, loss: Loss) -> Array:
+        """Return each requirement's VaR or CVaR. One whose losses never pass 0 may get 0."""
         if self.is_mean:
-            return loss.mean_values() - allowed
-        excess = np.zeros(loss.size)
-        for rows, tails in loss.tails(self.levels, above=allowed):
-            excess[rows] = getattr(tails, measure) - allowed[rows]
-        return excess
+            return loss.mean_values()
+        if not self.each:
+            return np.array([tail.cvar(loss.worst()[0], loss.scenarios.weights, self.level.read())])
+        measures = np.zeros(loss.size)
+        for rows, tails in loss.tails(self.levels, above=0.0):
+            measures[rows] = tails.value_at_risk if self.chance else tails.cvar
+        return measures

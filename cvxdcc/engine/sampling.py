@@ -33,5 +33,7 @@ def typical_point(session: Session) -> Point:
 def typical_spreads(session: Session, limits: Sequence[Limit]) -> list[Array]:
     """Return how much each row of each limit varies over the scenarios, at a typical point."""
     point = typical_point(session)
-    spreads = [1e6 * point.evaluating(limit.loss).tolerance() for limit in limits]
+    losses = [point.evaluating(limit.loss) for limit in limits]
+    # A row that hardly varies is measured by its terms.
+    spreads = [np.maximum(x.typical_spread(), 1e6 * x.typical_tolerance()) for x in losses]
     return [np.where(spread > 0, spread, 1.0) for spread in spreads]

@@ -16,7 +16,7 @@ from cvxdcc.engine.integer import solve_program
 from cvxdcc.engine.limit import Limit
 from cvxdcc.engine.loss_rows import LossRows
 from cvxdcc.engine.model import Model
-from cvxdcc.engine.point import Point
+from cvxdcc.engine.point import Definitions, Point
 from cvxdcc.engine.program import Draft, Program
 from cvxdcc.engine.scaling import Scaling
 from cvxdcc.engine.sifting import resting_sides
@@ -66,6 +66,7 @@ class Session:
     program: Program
     rows: LossRows
     compiled: Compiled
+    definitions: Definitions
     cuts: dict[Any, Any] = field(default_factory=dict)  # found so far, for any of its programs
 
     @classmethod
@@ -76,9 +77,11 @@ class Session:
         compiled = model.compilations.of(model.cost, model.constraints, list(flat.values()))
         draft = Draft(compiled.program)
         ends = np.cumsum([vector.size for vector in flat.values()])
-        columns = dict(zip(flat, np.split(_named(draft, compiled.vectors), ends), strict=False))
+        entries, definitions = _named(draft, compiled.vectors)
+        columns = dict(zip(flat, np.split(entries, ends), strict=False))
         rows = LossRows({source: columns[id(source.node)] for source in sources})
-        return cls(model, solvers, draft.program() if draft.rows else draft.base, rows, compiled)
+        program = draft.program() if draft.rows else draft.base
+        return cls(model, solvers, program, rows, compiled, definitions)
 
     @property
     def limits(self) -> list[Limit]:
@@ -103,7 +106,7 @@ class Session:
             print(line + value, flush=True)
 
     def point(self, x: Array, noise: Array) -> Point:
-        return Point(x, noise, self.rows.columns)
+        return Point(x, noise, self.rows.columns, self.definitions)
 
     def adopted(self, point: Point) -> Point | None:
         """Return a point from an earlier compilation of the model, if it has these columns."""
@@ -129,6 +132,10 @@ class Session:
             step = 1e30 * np.max(found.noise[moving] / np.abs(found.ray[moving])) * found.ray
             escape = point, self.point(found.x + step, found.noise)
             return replace(outcome, escape=escape, compiled=self.compiled)
+        # The user gets the variables, so a loss must see their sums and not the solver's copies.
+        x, (named, sums) = found.x.copy(), self.definitions
+        x[named] = sums.at(x)
+        point = replace(point, x=x, is_noise=found.is_noise)
         return replace(
             outcome, point=point, duals=found.y, scaling=found.scaling, compiled=self.compiled
         )
@@ -144,7 +151,7 @@ class Session:
         return found or solve_continuous(program, self.solvers, sides)
 
 
-def _named(draft: Draft, values: Affine) -> Array:
+def _named(draft: Draft, values: Affine) -> tuple[Array, Definitions]:
     """Return a column for each entry: the one that it is, or a new one that is set equal to it.
 
     So a long sum of variables is written once, and not in every scenario.
@@ -153,8 +160,9 @@ def _named(draft: Draft, values: Affine) -> Array:
     columns[values.row] = values.column
     is_column = (np.bincount(values.row, None, values.size) == 1) & (values.constant == 0)
     is_column[values.row[values.value != 1]] = False
-    if not is_column.all():
-        names = draft.variables(int((~is_column).sum()))
-        draft.require_zero(names - values[~is_column])
+    sums = values[~is_column]
+    if sums.size:
+        names = draft.variables(sums.size)
+        draft.require_zero(names - sums)
         columns[~is_column] = names.column
-    return columns
+    return columns, Definitions(columns[~is_column], sums)

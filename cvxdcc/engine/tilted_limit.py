@@ -45,9 +45,9 @@ class WorstMeanLimit(TiltedLimit):
         return np.concatenate(means)
 
     def shortfall(self, point: Point) -> Array | None:
-        values = self.values(point.evaluating(self.loss))
-        fails = values > point.tolerance(self.loss)
-        return np.where(fails, values, 0.0) if fails.any() else None
+        loss = point.evaluating(self.loss)
+        fails = self.values(loss.lenient(-np.inf)) > 0
+        return np.where(fails, self.values(loss), 0.0) if fails.any() else None
 
     def as_cvar(self, level: Level | None = None) -> Limit:
         return self

@@ -1,7 +1,8 @@
 """The loss g(x, ξ): the seam between what a user wrote and the methods that solve it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -10,9 +11,10 @@ from scipy import sparse
 from cvxdcc._arguments import Array
 from cvxdcc._display import one_line
 from cvxdcc.data import tail
-from cvxdcc.data.tables import blocks
+from cvxdcc.data.tables import blocks, scattered, spread, typical
 from cvxdcc.errors import InputError, warn
-from cvxdcc.losses.compiler import Compiler, nonlinear_atoms
+from cvxdcc.losses.accuracy import Accuracy
+from cvxdcc.losses.compiler import Compiler, has_stages, nonlinear_atoms
 from cvxdcc.losses.form import Form, Shared
 from cvxdcc.losses.nonlinear import Nonlinear
 from cvxdcc.losses.random_parameter import random_parameters
@@ -22,6 +24,7 @@ from cvxdcc.losses.tolerance import tolerance
 _SLOW_IN_CVXPY = 500  # scenarios; a copy of an atom takes milliseconds to compile
 _SLOW_IN_NUMPY = 50_000
 _WHOLE_COLUMNS = 2**21  # numbers that are sorted at once
+_PROBED = 100  # scenarios by which typical sizes are judged
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +38,8 @@ class Loss:
     form: Form
     scenarios: Scenarios
     point: Mapping[Shared, Array] = field(default_factory=dict)  # the sources' values
-    noise: Mapping[Shared, Array] = field(default_factory=dict)  # below which those may be 0
+    accuracy: Callable[[Shared], Accuracy] | None = None  # of those values
+    forgiven_above: Array | float | None = None  # see `lenient`
 
     @classmethod
     def of(cls, tree: cp.Expression, *, check: bool = False) -> "Loss":
@@ -73,8 +77,17 @@ class Loss:
     def on(self, scenarios: Scenarios) -> "Loss":
         return replace(self, scenarios=scenarios)
 
-    def at(self, point: Mapping[Shared, Array], noise: Mapping[Shared, Array]) -> "Loss":
-        return Loss(self.form, self.scenarios, point, noise)
+    def at(
+        self, point: Mapping[Shared, Array], accuracy: Callable[[Shared], Accuracy] | None = None
+    ) -> "Loss":
+        return Loss(self.form, self.scenarios, point, accuracy)
+
+    def lenient(self, above: Array | float = 0.0) -> "Loss":
+        """Return the loss less its tolerance, which is above 0 exactly where a scenario fails.
+
+        A tolerance takes work, so only the values that exceed `above` have theirs taken off.
+        """
+        return replace(self, forgiven_above=above)
 
     def expression(self, scenarios: Array, rows: Array) -> cp.Expression:
         """Return row `rows[i]` in scenario `scenarios[i]`, for each i, as a CVXPY vector."""
@@ -127,13 +140,22 @@ class Loss:
 
     def values(self, scenarios: Array | slice = slice(None)) -> Array:
         """Return the losses at the present x, one row a scenario."""
-        return self._evaluate(self.scenarios.batch(scenarios, dict(self.point)))
+        return self._evaluate(self.batch(scenarios))
+
+    def batch(self, scenarios: Array | slice, shared: dict[Any, Any] | None = None) -> Batch:
+        """Return some scenarios, in which forms take their values at the present x."""
+        batch = self.scenarios.batch(scenarios, dict(self.point) if shared is None else shared)
+        batch.accuracy = self.accuracy
+        return batch
+
+    def batches(self) -> Iterator[tuple[slice, Batch]]:
+        """Yield all scenarios block by block, so that memory does not grow with their number."""
+        shared = dict(self.point)
+        return ((block, self.batch(block, shared)) for block in blocks(self.count, self.width))
 
     def passes(self) -> Iterator[tuple[slice, Array]]:
-        """Yield the losses block by block, so that memory does not grow with the scenarios."""
-        shared = dict(self.point)
-        for block in blocks(self.count, self.width):
-            yield block, self._evaluate(self.scenarios.batch(block, shared))
+        """Yield the losses block by block."""
+        return ((block, self._evaluate(batch)) for block, batch in self.batches())
 
     def mean_values(self) -> Array:
         weights = self.scenarios.weights
@@ -165,28 +187,33 @@ class Loss:
                 table[scenarios, np.searchsorted(rows, own)] = -np.inf
             yield rows, tail.Tails(table, self.scenarios.weights, levels[rows])
 
-    def worst(self, less: Array | None = None) -> tuple[Array, Array]:
-        """Return each scenario's largest loss, after subtracting `less`, and its row."""
+    def worst(self) -> tuple[Array, Array]:
+        """Return each scenario's largest loss, and its row."""
         largest, row = np.empty(self.count), np.zeros(self.count, dtype=np.int32)
         for block, values in self.passes():
-            if less is not None:
-                values -= less
             if self.size > 1:
                 row[block] = values.argmax(axis=1)
                 values = np.take_along_axis(values, row[block, None], axis=1)
             largest[block] = values[:, 0]
         return largest, row
 
-    def tolerance(self) -> Array:
-        """Return how far above 0 each row may be at the present x, and still hold."""
-        return tolerance(self.form, self.scenarios, self.point, self.noise)
+    def typical_tolerance(self) -> Array:
+        """Return each row's median tolerance, for what judges no single scenario."""
+        batch = self.batch(scattered(self.count, _PROBED))
+        with np.errstate(all="ignore"):
+            return typical(tolerance(self.form, batch, batch[self.form]))
 
-    def violated(self, allowed: Array, *, each: bool = False, on: Scenarios | None = None) -> Array:
+    def typical_spread(self) -> Array:
+        """Return how much each row commonly varies over the scenarios."""
+        with np.errstate(all="ignore"):
+            return spread(self.values(scattered(self.count, 10 * _PROBED)))
+
+    def violated(self, *, each: bool = False, on: Scenarios | None = None) -> Array:
         """Tell which scenarios fail: one column for the joint event, or one for each row."""
-        loss = self if on is None else self.on(on)
+        loss = self if on is None else self.on(replace(on, like=self.scenarios))
         failed = np.empty((loss.count, self.size if each else 1), dtype=bool)
-        for block, values in loss.passes():
-            above = values > allowed
+        for block, values in loss.lenient().passes():
+            above = values > 0
             failed[block] = above if each else above.any(axis=1, keepdims=True)
         return failed
 
@@ -200,7 +227,19 @@ class Loss:
             values = self.form.evaluate(batch)
         if np.isnan(values.max(initial=0)):  # outside an atom's domain the event does not hold
             values[np.isnan(values)] = np.inf
+        if self.forgiven_above is not None:
+            self._forgive(values, batch, values > self.forgiven_above)
         return values
+
+    def _forgive(self, values: Array, batch: Batch, marked: Array) -> None:
+        """Take their tolerance off the marked values."""
+        rows = np.flatnonzero(marked.any(axis=1))
+        # The solutions of second stages are at hand for the whole batch only.
+        is_few = 2 * len(rows) <= batch.count and not has_stages(self.form)
+        if len(rows):
+            part, own = (batch.taken(rows), rows) if is_few else (batch, slice(None))
+            with np.errstate(all="ignore"):
+                values[own] -= tolerance(self.form, part, values[own]) * marked[own]
 
     def _check(self, atom: Nonlinear) -> None:
         is_data = all(argument.is_numeric for argument in atom.arguments)

@@ -5,7 +5,9 @@ Each is a feature where its arguments hold only data, and a source otherwise.
 
 import math
 from collections.abc import Callable
-from typing import Any
+from functools import reduce
+from itertools import product
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -13,11 +15,17 @@ from scipy.special import logsumexp
 
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
-from cvxdcc.data.tables import typical
 from cvxdcc.losses.domain import within_domain
 from cvxdcc.losses.form import Form
 from cvxdcc.losses.random_parameter import random_parameters
 from cvxdcc.losses.scenarios import Batch
+
+
+class Error(NamedTuple):
+    """How much lower, and how much higher, some values might truly be."""
+
+    below: Array
+    above: Array
 
 
 class Nonlinear:
@@ -39,13 +47,23 @@ class Nonlinear:
         """Apply the atom to arguments that have one row a scenario, with terms of these sizes."""
         return within_domain(self.node, self._apply, values, sizes)
 
-    def term_sizes(self, batch: Batch) -> Array:
-        """Return the typical size of the terms whose rounding shows in each entry."""
-        return typical(batch[self])
-
-    def least_violation(self, batch: Batch) -> float:
-        """Return the least value that is known to be no rounding, if one might pass for that."""
-        return math.inf
+    def error(self, batch: Batch, inner: list[Error]) -> Error:
+        """Return how far it moves when each argument moves by its own error."""
+        lowering, raising, value = [], [], batch[self]
+        for position, (argument, error) in enumerate(zip(self.arguments, inner, strict=True)):
+            low = high = given = batch[argument]
+            if not argument.is_numeric:
+                low, high = given - error.below, given + error.above
+            rises, falls = _cvxpy.slopes(self.node, position)
+            if rises or falls or argument.is_numeric:
+                lowering.append([low if rises else high])
+                raising.append([high if rises else low])
+            else:  # such an atom is commonly least near 0, as a norm is
+                lowering.append([low, high, np.clip(0.0, low, high)])
+                raising.append([low, high, np.where(given < 0, low, high)])
+        least = reduce(np.fmin, (self.apply(list(x)) for x in product(*lowering)), value)
+        most = reduce(np.fmax, (self.apply(list(x)) for x in product(*raising)), value)
+        return Error(value - least, most - value)
 
     def slopes(self, batch: Batch) -> Array:
         """Return a second stage's slopes in its first argument, one row a scenario."""

@@ -1,6 +1,6 @@
 """The rows of several random parameters, paired, and the batches in which they are read."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
@@ -10,6 +10,7 @@ from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
 from cvxdcc.data.distributions import normal_moments
 from cvxdcc.data.tables import blocks, fingerprints, scattered
+from cvxdcc.losses.accuracy import Accuracy
 from cvxdcc.losses.pairing import Pairing
 from cvxdcc.losses.random_parameter import RandomParameter
 
@@ -36,6 +37,13 @@ class Batch:
     tables: dict[int, Array]
     shared: dict[Any, Any] = field(default_factory=dict)
     known: dict[Feature, Array] = field(default_factory=dict)
+    origin: "Scenarios | None" = None  # the data whose centre the tolerance measures from
+    accuracy: Callable[[Any], Accuracy] | None = None  # of each shared source, if a solve gave it
+
+    def taken(self, rows: Array) -> "Batch":
+        tables = {key: table[rows] for key, table in self.tables.items()}
+        known = {feature: table[rows] for feature, table in self.known.items()}
+        return replace(self, count=len(rows), tables=tables, known=known)
 
     def joined(self) -> Array:
         """Return all parameters side by side."""
@@ -56,6 +64,7 @@ class Scenarios:
     rows: Array | slice
     normals: tuple[tuple[Array, Array], ...] = ()  # exact moments, if all are SciPy normals
     is_law: bool = False  # they are every outcome of a known law, and no sample
+    like: "Scenarios | None" = None  # for new observations, those that the decision was made on
 
     @classmethod
     def paired(cls, parameters: Sequence[RandomParameter]) -> "Scenarios":
@@ -86,7 +95,7 @@ class Scenarios:
             key: np.asarray(table[index], dtype=float).reshape(count, table[0].size)
             for key, table in self.tables.items()
         }
-        return Batch(count, tables, {} if shared is None else shared)
+        return Batch(count, tables, {} if shared is None else shared, origin=self.like or self)
 
     def weight_of(self, marked: Array) -> Array:
         """Return the probability of the scenarios that each column marks."""
@@ -95,9 +104,9 @@ class Scenarios:
         parts = [self.weights[rows] @ marked[rows] for rows in blocks(*marked.shape)]
         return np.asarray(np.minimum(np.sum(parts, axis=0), 1.0))
 
-    def probe(self, shared: dict[Any, Any] | None = None, count: int = _PROBE) -> Batch:
+    def probe(self, count: int = _PROBE) -> Batch:
         """Return enough scenarios to judge sizes by, spread over all the rows."""
-        return self.batch(scattered(self.count, min(count, _PROBE)), shared)
+        return self.batch(scattered(self.count, count))
 
     def merged(self) -> "Scenarios":
         """Join equal rows and add their weights, where a probe shows that many are equal."""

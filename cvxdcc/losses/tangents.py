@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from cvxdcc._arguments import Array
-from cvxdcc.data.tables import blocks, picked
+from cvxdcc.data.tables import picked
 from cvxdcc.losses.form import Form, Term
 from cvxdcc.losses.loss import Loss
 from cvxdcc.losses.nonlinear import Nonlinear
@@ -33,9 +33,7 @@ def tangents(loss: Loss, weights: Array, tilt: Array | None = None) -> Form:
     the first piece in a row is taken only where it leads by that much, which touches elsewhere.
     """
     terms: list[Term] = []
-    shared = dict(loss.point)
-    for block in blocks(loss.count, loss.width):
-        batch = loss.scenarios.batch(block, shared)
+    for block, batch in loss.batches():
         table = np.broadcast_to(weights[block], (batch.count, loss.size))
         terms += _Sums(batch).of(loss.form, table, np.arange(loss.size), tilt)
     return _tidy(loss.size, terms)
@@ -44,9 +42,7 @@ def tangents(loss: Loss, weights: Array, tilt: Array | None = None) -> Form:
 def tangents_by_group(loss: Loss, weights: Array, groups: Array, count: int) -> Form:
     """Return the same for the sum over all rows, with an entry for each group of scenarios."""
     terms: list[Term] = []
-    shared = dict(loss.point)
-    for block in blocks(loss.count, loss.width):
-        batch = loss.scenarios.batch(block, shared)
+    for block, batch in loss.batches():
         members = np.ones(batch.count), groups[block], np.arange(batch.count + 1)
         sums = _Sums(batch, sparse.csc_array(members, (count, batch.count)))
         terms += sums.of(loss.form, weights[block], np.zeros(loss.size, dtype=int))

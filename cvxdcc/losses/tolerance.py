@@ -1,113 +1,161 @@
 """The one tolerance: how far above 0 a loss must be for its scenario to count as violated.
 
-It is a millionth of the loss's spread over the scenarios, so it follows the data's units and
-ignores their offset. Where the spread is next to nothing, the solver's own noise sets it.
+It is the error that a solver's answer may leave in that inequality and that scenario:
+
+1. A sum of terms may be off by 1e-7 of the sum of their absolute values.
+2. A nonlinear atom may be off by as much as it changes when its arguments are. So the penalty
+   10⁶·(ξ − x)₊ has no error in a scenario where ξ < x, whatever it has in others.
+
+An offset would make the first rule too loose: at 10⁹ ± 1 it would forgive every scenario. So the
+error is also at most 1e-4 of the random terms, when those are measured from the data's centre.
 """
 
-from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
-from cvxdcc.data.tables import spread, typical
-from cvxdcc.losses.form import Form, Shared
-from cvxdcc.losses.nonlinear import Nonlinear
-from cvxdcc.losses.scenarios import Batch, Scenarios
+from cvxdcc.data.tables import spread
+from cvxdcc.losses.accuracy import NOISE_FACTOR, SOLVER_ACCURACY, Accuracy, accuracy_of
+from cvxdcc.losses.compiler import Compiler
+from cvxdcc.losses.form import Form, Shared, Term
+from cvxdcc.losses.nonlinear import Error, Nonlinear
+from cvxdcc.losses.scenarios import Batch, Feature
 
-_OF_SPREAD = 1e-6
-_SOLVER_NOISE = 1e-7  # relative to the size of the terms that are added
-_NOISE_CAP = 1e-3  # of the spread, however large the data's offset
-_PROBED, _LEAST_PROBED = 2**15, 100  # numbers and scenarios by which sizes are judged
-
-
-def tolerance(
-    form: Form, scenarios: Scenarios, point: Mapping[Shared, Array], known: Mapping[Shared, Array]
-) -> Array:
-    """Return each entry's tolerance. `known` has the noise in the sources, if a solver told it."""
-    count = max(_PROBED // max(form.size, scenarios.width), _LEAST_PROBED)
-    with np.errstate(all="ignore"):
-        if not form.is_additive:
-            probe = scenarios.probe(dict(point), count)
-            allowed = np.maximum(_OF_SPREAD * spread(probe[form]), _noise(form, probe, known))
-            for term in form.terms:
-                if isinstance(term.source, Nonlinear) and term.source.is_program:
-                    least = term.source.least_violation(probe) * np.abs(term.coefficient)
-                    allowed[term.row] = np.fmin(allowed[term.row], least / 10)
-            return np.asarray(allowed)
-        notes = _cvxpy.notes(form)  # the data's part is then the same at every point
-        if notes.get("sizes", [None])[0] is not scenarios:
-            data, probe = form.random_part(), scenarios.probe(count=count)
-            notes["sizes"] = scenarios, spread(probe[data]), _errors(data, probe, {})[0]
-        _, width, of_data = notes["sizes"]
-        errors = of_data + _errors(form.certain_part(), Batch(1, {}, dict(point)), known)[0]
-        return np.maximum(_OF_SPREAD * width, _capped(errors, width))
+_OF_CENTRED_TERMS = 1e-4
+_CANCELLED = 1e-10  # random terms that are this small beside the others are rounding themselves
+_ROUNDING = 1e-14  # of floating-point sums
+_FOR_THE_CENTRE = 64  # scenarios
 
 
-def _noise(form: Form, probe: Batch, known: Mapping[Shared, Array]) -> Array:
-    """Return the error that a solver leaves in each entry."""
-    errors, cleaned = _errors(form, probe, known)
-    linear = Form(form.size, [t for t in form.terms if not isinstance(t.source, Nonlinear)])
-    return _capped(errors, spread(linear.evaluate(replace(probe, shared=cleaned))))
+def tolerance(form: Form, batch: Batch, values: Array) -> Array:
+    """Return how far above 0 each of a form's values may be, as a count × size table."""
+    below = error_in(form, batch).below
+    # At x = 0 in ξ·x ≤ 0 no term has a size, and all that is left is some solver's noise.
+    is_sizeless = below < _CANCELLED * np.abs(values)
+    if batch.accuracy is None and is_sizeless.any():
+        return np.where(is_sizeless, below + error_in(form, batch, of_noise=True).below, below)
+    return below
 
 
-def _capped(errors: Array, width: Array) -> Array:
-    noise, floor, scaled_terms = errors
-    noise = np.where(width > 0, np.minimum(noise, _NOISE_CAP * width), noise)
-    # At x = 0 in ξ·x ≤ 0 nothing has a size, and solvers work to an absolute accuracy.
-    return np.where(scaled_terms > 0, noise, floor)
+def error_in(form: Form, batch: Batch, *, of_noise: bool = False) -> Error:
+    """Return how far each entry may be off; with `of_noise`, because of the guessed zeros alone."""
+    terms = _terms_of(form)
+    error = _of_noise(terms, batch) if of_noise else _of_sum(terms, batch)
+    error = np.broadcast_to(np.where(np.isfinite(error), error, 0.0), (batch.count, form.size))
+    if not terms.atoms.terms:
+        return Error(error, error)
+    # The midpoint of an atom's interval takes its factor's sign, and the radius does not.
+    features = _features(terms.atoms)
+    midpoints = {feature: batch[feature] for feature in features}
+    radii = {feature: np.abs(batch[feature]) for feature in features}
+    for atom in dict.fromkeys(term.source for term in terms.atoms.terms):
+        assert isinstance(atom, Nonlinear)
+        inner = [error_in(argument, batch, of_noise=of_noise) for argument in atom.arguments]
+        below, above = (np.where(np.isfinite(x), x, 0.0) for x in atom.error(batch, inner))
+        midpoints[atom] = (above - below) / 2
+        radii[atom] = (above + below) / 2
+    midpoint = terms.atoms.evaluate(Batch(batch.count, {}, known=midpoints))
+    radius = terms.absolute_atoms.evaluate(Batch(batch.count, {}, known=radii))
+    return Error(error + np.maximum(radius - midpoint, 0), error + np.maximum(radius + midpoint, 0))
 
 
-def _errors(
-    form: Form, probe: Batch, known: Mapping[Shared, Array]
-) -> tuple[Array, dict[Shared, Array]]:
-    """Return each entry's relative error, its absolute one, and how many of its terms have a size.
+class _Terms(NamedTuple):
+    """A form in parts. All but `atoms` have the absolute values of its coefficients."""
 
-    Also return the shared values, without the entries that are only noise.
-    """
-    errors, cleaned = np.zeros((3, form.size)), {}
-    for term in form.terms:
-        factor = np.abs(term.coefficient)
-        if term.feature is not None:
-            factor = factor * typical(probe[term.feature])[term.p]
-        error: Array | float = _SOLVER_NOISE
-        has_size = factor > 0
-        if isinstance(term.source, Shared):
-            value = term.source.value(probe)
-            value = np.where(np.isfinite(value), value, 0.0)
-            least = known[term.source] if term.source in known else _guessed_noise(value)
-            cleaned[term.source] = np.where(np.abs(value) > least, value, 0.0)
-            error = _SOLVER_NOISE * np.abs(value[term.c])
-            errors[1] += np.bincount(term.row, factor * least[term.c], form.size)
-            has_size &= cleaned[term.source][term.c] != 0
-        elif isinstance(term.source, Nonlinear):
-            error = _noise_of_atom(term.source, probe, known)[term.c]
-        errors[0] += np.bincount(term.row, factor * error, form.size)
-        errors[2] += np.bincount(term.row, has_size, form.size)
-    return errors, cleaned
+    certain: Form
+    random: Form
+    atoms: Form
+    absolute_atoms: Form
+    sources: list[Shared]  # of the first two
 
 
-def _guessed_noise(value: Array) -> Array:
-    """Judge values from elsewhere, by a solver that took their unit to be 1 or their largest."""
-    largest = np.abs(value).max()
-    return np.full(len(value), _SOLVER_NOISE * (largest if largest > _SOLVER_NOISE else 1.0))
+def _terms_of(form: Form) -> _Terms:
+    def absolute(terms: list[Term]) -> Form:
+        return Form(form.size, [replace(t, coefficient=np.abs(t.coefficient)) for t in terms])
+
+    notes = _cvxpy.notes(form)
+    if "terms" not in notes:
+        atoms = [term for term in form.terms if isinstance(term.source, Nonlinear)]
+        linear = absolute([term for term in form.terms if term not in atoms])
+        parts = linear.certain_part(), linear.random_part(), Form(form.size, atoms)
+        notes["terms"] = _Terms(*parts, absolute(atoms), linear.shared())
+    found: _Terms = notes["terms"]
+    return found
 
 
-def _noise_of_atom(atom: Nonlinear, probe: Batch, known: Mapping[Shared, Array]) -> Array:
-    own = _SOLVER_NOISE * atom.term_sizes(probe)
-    if not _cvxpy.is_homogeneous(atom.node):
-        return own
-    inherited = np.concatenate([_noise(argument, probe, known) for argument in atom.arguments])
-    if _cvxpy.is_entrywise(atom.node):
-        return np.maximum(own, inherited.reshape(-1, atom.size).max(axis=0))
-    return np.maximum(own, np.median(inherited))
+def _of_sum(terms: _Terms, batch: Batch) -> Array:
+    """Return the error in the terms that hold no nonlinear atom of the variables."""
+    sizes = {source: _accuracy(source, batch).size for source in terms.sources}
+    absolute = {feature: np.abs(batch[feature]) for feature in _features(terms.random)}
+    certain = _total(terms.certain, {}, sizes)
+    if not absolute:
+        return SOLVER_ACCURACY * certain
+    random = _total(terms.random, absolute, sizes)
+    size = certain + random
+    # A factor of the data counts at its largest entry, since a small one may be a solver's 0.
+    factors = {source: np.full(len(own), own.max()) for source, own in sizes.items()}
+    centres = {feature: _centre(feature, batch) for feature in absolute}
+    least = _total(terms.random, {f: usual[None] for f, (_, usual) in centres.items()}, factors)
+    if (SOLVER_ACCURACY * size <= _OF_CENTRED_TERMS * least).all():  # there is no offset
+        return SOLVER_ACCURACY * size
+    distances = {f: np.abs(batch[f] - centre) + usual for f, (centre, usual) in centres.items()}
+    for feature, (centre, _) in centres.items():  # a constant column may differ by rounding
+        distances[feature] *= distances[feature] > _ROUNDING * np.abs(centre)
+    centred = _total(terms.random, distances, factors)
+    is_random = centred > _CANCELLED * np.maximum(certain - random, _ROUNDING * size)
+    most = np.where(is_random, np.maximum(_OF_CENTRED_TERMS * centred, _ROUNDING * size), np.inf)
+    return np.minimum(SOLVER_ACCURACY * size, most)
 
 
-def own_noise(
-    form: Form, scenarios: Scenarios, point: Mapping[Shared, Array], known: Mapping[Shared, Array]
-) -> Array:
-    """Return the most that a solver's error explains in these very scenarios."""
-    with np.errstate(all="ignore"):
-        errors = _errors(form, scenarios.probe(dict(point)), known)[0]
-    return np.asarray(_OF_SPREAD / _SOLVER_NOISE * (errors[0] + errors[1]))
+def _of_noise(terms: _Terms, batch: Batch) -> Array:
+    noise = {source: NOISE_FACTOR * _accuracy(source, batch).noise for source in terms.sources}
+    absolute = {feature: np.abs(batch[feature]) for feature in _features(terms.random)}
+    with_sources = (term for term in (*terms.certain.terms, *terms.random.terms) if term.source)
+    return _total(Form(terms.certain.size, with_sources), absolute, noise)
+
+
+def _total(form: Form, features: dict[Feature, Array], sources: dict[Any, Array]) -> Array:
+    """Evaluate a form with these values in place of its features and its sources."""
+    count = max(map(len, features.values()), default=1)
+    return form.evaluate(Batch(count, {}, dict(sources), dict(features)))
+
+
+def _accuracy(source: Shared, batch: Batch) -> Accuracy:
+    if batch.accuracy is not None:
+        return batch.accuracy(source)
+    key = source, Accuracy
+    if key not in batch.shared:
+        batch.shared[key] = _at_present_values(source)
+    found: Accuracy = batch.shared[key]
+    return found
+
+
+def _at_present_values(source: Shared) -> Accuracy:
+    node = source.node
+    if node.is_affine() or not _cvxpy.arguments(node):
+        return accuracy_of(node)
+    # A loss is convex, so only a convex source that is lower, or a concave one higher, can help it.
+    form, batch = Compiler(affine_sources=True).form(node), Batch(1, {})
+    errors = error_in(form, batch), error_in(form, batch, of_noise=True)
+    helpful = (error.below if node.is_convex() else error.above for error in errors)
+    error, noise = (own.reshape(node.shape).ravel(order="F") for own in helpful)
+    return Accuracy(error / SOLVER_ACCURACY, noise / NOISE_FACTOR)
+
+
+def _centre(feature: Feature, batch: Batch) -> tuple[Array, Array]:
+    """Return the data's median, and their typical distance from it."""
+    if batch.origin is None:
+        return np.zeros(feature.size), np.zeros(feature.size)
+    centres = _cvxpy.notes(batch.origin).setdefault("centres", {})
+    if feature not in centres:
+        sample = batch.origin.probe(_FOR_THE_CENTRE)[feature]
+        centres[feature] = np.median(sample, axis=0), spread(sample)
+    centre, usual = centres[feature]
+    return centre, usual
+
+
+def _features(form: Form) -> list[Feature]:
+    return list(dict.fromkeys(term.feature for term in form.terms if term.feature is not None))

@@ -142,7 +142,7 @@ class _Search:
         """Move the exact plan off the edge of the scenarios that it keeps."""
         point, (*others, goal) = self.best.point, model.limits
         assert point is not None
-        fails = point.evaluating(goal.loss).violated(point.strict_tolerance(goal.loss))
+        fails = point.evaluating(goal.loss).violated()
         given_up = [*(limit.worst_scenarios(point) for limit in others), np.flatnonzero(fails)]
         limits = [*others, self._with_slack(goal, self._spreads)]
         session = Session.of(replace(model, limits=limits, **self._relaxed), self._aside)

@@ -43,15 +43,15 @@ def loss_distribution(
     loss, index = constraint.atom.loss, () if entry is None else entry
     row = int(np.arange(constraint.size).reshape(constraint.shape)[index])
     atom, report = constraint.atom, constraint.report()
-    allowed = atom.tolerance()[slice(None) if entry is None else [row]]
     level = np.ravel(atom.risk.alpha_prime())[row]
     loss = loss if entry is None else loss.rows([row])
     event = replace(atom.event, loss=loss, level=Level(np.array([level])), joint=True)
-    values, weights = loss.worst()[0], loss.scenarios.weights
-    worst_values, worst_weights = atom.guard.worst_case(event, allowed)
+    values, weights = loss.lenient().worst()[0], loss.scenarios.weights
+    worst_values, worst_weights = atom.guard.worst_case(event)
 
     # An edge at the tolerance keeps failing and holding scenarios in different bars.
-    zero, both = allowed.min(), np.append(values, worst_values[worst_weights > 0])
+    zero = loss.typical_tolerance().min()
+    both = np.append(values, worst_values[worst_weights > 0])
     finite = both[np.isfinite(both)]
     width = np.ptp(finite) / bins or 1.0
     first, last = np.floor((np.array([finite.min(), finite.max()]) - zero) / width)

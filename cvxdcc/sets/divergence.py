@@ -57,7 +57,7 @@ class Reweighting(Guard):
         tails = [tail.Tails(table, loss.scenarios.weights, levels[rows]) for rows, table in tables]
         return np.concatenate([t.value_at_risk if event.is_chance else t.cvar for t in tails])
 
-    def judge(self, event: Event, nominal: Array, allowed: Array) -> Verdict:
+    def judge(self, event: Event, nominal: Array) -> Verdict:
         return Verdict(self.worst_risk(nominal), nominal <= tail.allowance(event.level.read()))
 
     def worst_risk(self, nominal: Array) -> Array:
@@ -70,10 +70,10 @@ class Reweighting(Guard):
             factors = np.where(failed, worst / nominal, (1 - worst) / (1 - nominal))
         return np.where(nominal == 0, 1.0, factors)
 
-    def worst_case(self, event: Event, allowed: Array) -> tuple[Array, Array]:
-        failed, scenarios = event.loss.violated(allowed), event.loss.scenarios
+    def worst_case(self, event: Event) -> tuple[Array, Array]:
+        failed, scenarios = event.loss.violated(), event.loss.scenarios
         factors = self.factors(failed, scenarios.weight_of(failed))[:, 0]
-        return event.loss.worst()[0], factors * scenarios.weights
+        return event.loss.lenient().worst()[0], factors * scenarios.weights
 
     def radii(self, event: Event, alphas: Array) -> list[float]:
         lightest, ball = event.loss.scenarios.weights.min(), self._ball or KL(0.0)

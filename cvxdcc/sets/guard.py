@@ -63,11 +63,11 @@ class Guard(ABC):
         """Return each entry's worst-case VaR, CVaR or mean."""
 
     @abstractmethod
-    def judge(self, event: Event, nominal: Array, allowed: Array) -> Verdict:
-        """Return each entry's worst-case risk, given the nominal one and each row's tolerance."""
+    def judge(self, event: Event, nominal: Array) -> Verdict:
+        """Return each entry's worst-case risk, given the nominal one."""
 
     @abstractmethod
-    def worst_case(self, event: Event, allowed: Array) -> tuple[Array, Array]:
+    def worst_case(self, event: Event) -> tuple[Array, Array]:
         """Return the values and weights of a joint event's loss under its worst distribution."""
 
     @abstractmethod

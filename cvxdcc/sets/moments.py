@@ -164,10 +164,11 @@ class Moments(AmbiguitySet, Guard):
             return float(low if excess(low) <= 0 else high)
         return float(brentq(excess, low, high, xtol=1e-13 * (high - low)))
 
-    def judge(self, event: Event, nominal: Array, allowed: Array) -> Verdict:
+    def judge(self, event: Event, nominal: Array) -> Verdict:
         risks, lenient, parts = np.zeros(event.size), np.zeros(event.size), self.groups(event)
         for group in parts:
-            (means, spreads), own = self._moments(event, group), allowed[group.rows]
+            means, spreads = self._moments(event, group)
+            own = group.loss(event).typical_tolerance()
             entries = np.resize(group.entries, len(means))
             np.add.at(lenient, entries, self.risks(means - own, spreads))
             # The risk is continuous where a row varies, so it needs no tolerance there.
@@ -176,11 +177,12 @@ class Moments(AmbiguitySet, Guard):
         holds = lenient <= tail.allowance(event.level.read())
         return Verdict(np.minimum(risks, 1.0), holds, not all(group.each for group in parts))
 
-    def worst_case(self, event: Event, allowed: Array) -> tuple[Array, Array]:
+    def worst_case(self, event: Event) -> tuple[Array, Array]:
         """Return the riskiest row's two points: one that just fails, and one that balances it."""
         (group,) = self.groups(event)
         means, spreads = self._moments(event, group)
-        risks = self.risks(means - allowed[group.rows], spreads)
+        allowed = group.loss(event).typical_tolerance()
+        risks = self.risks(means - allowed, spreads)
         row = int(risks.argmax())
         risk, mean, spread = risks[row], means[row], spreads[row]
         if not 0 < risk < 1:
@@ -266,7 +268,7 @@ class SharedLimit(Limit):
         return self.with_alphas(other.alphas) if isinstance(other, SharedLimit) else self
 
     def _risks(self, point: Point) -> Array:
-        means = point.value(self.means.form) - point.tolerance(self.loss)
+        means = point.value(self.means.form) - point.typical_tolerance(self.loss)
         return self.moments.risks(means, self.norms.at(point.evaluating(self.loss)))
 
     def shortfall(self, point: Point) -> Array | None:

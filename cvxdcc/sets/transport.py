@@ -27,16 +27,15 @@ from cvxdcc.losses.slopes import Norms
 from cvxdcc.sets.affine_event import times
 
 _FLAT = 1e-100  # the norm of a row that no move of ξ changes
+_TIE = 1e-50  # puts such a row far from failure where it holds with equality
 
 
-def overshoots(
-    loss: Loss, norms: Array, allowed: Array | float, *, each: bool
-) -> list[tuple[Array, Array]]:
+def overshoots(loss: Loss, norms: Array, *, each: bool) -> list[tuple[Array, Array]]:
     """Return how far each scenario lies beyond the edge of failure, which is −δ for a safe one.
 
     Each table comes with the requirements that its columns are for.
     """
-    scaled = loss.shifted(-allowed * np.ones(loss.size)).scaled(1 / np.maximum(norms, _FLAT))
+    scaled = loss.shifted(-_TIE * (norms == 0)).scaled(1 / np.maximum(norms, _FLAT))
     return (
         list(scaled.columns()) if each else [(np.zeros(1, dtype=int), scaled.worst()[0][:, None])]
     )
@@ -78,7 +77,7 @@ def value_at_risk(loss: Loss, norms: Array, levels: Array, radius: float, *, eac
         return np.concatenate([shifts for shifts, _, _ in found])
 
     def excess(amount: float) -> float:
-        ((_, table),) = overshoots(loss, norms, amount, each=False)
+        ((_, table),) = overshoots(loss.shifted(np.full(loss.size, -amount)), norms, each=False)
         return float(np.clip(least_shifts(table, weights, levels, radius)[0][0], -1e30, 1e30))
 
     worst = loss.worst()[0]
@@ -191,21 +190,23 @@ class TransportLimit(Limit):
         """Return the scenarios that it is best to give up at a point, or the worst share of α."""
         loss, level = point.evaluating(self.loss), self.levels
         rows = np.flatnonzero(self.weights)
-        ((_, table),) = overshoots(loss.rows(rows), self.norms.at(loss)[rows], 0.0, each=False)
+        ((_, table),) = overshoots(loss.rows(rows), self.norms.at(loss)[rows], each=False)
         if share < 1:
             return tail.split(table[:, 0], loss.scenarios.weights, share * level[0])[0]
         _, scenarios, count = least_shifts(table, loss.scenarios.weights, level, self.radii)
         return np.asarray(scenarios[0, : count[0]])
 
     def shortfall(self, point: Point) -> Array | None:
-        loss, allowed = point.evaluating(self.loss), point.tolerance(self.loss)
+        loss = point.evaluating(self.loss)
         norms, weights = self.norms.at(loss), loss.scenarios.weights
-        tables = overshoots(loss, norms, allowed, each=self.each)
-        shifts = np.concatenate(
-            [least_shifts(t, weights, self.levels[k], self.radii[k])[0] for k, t in tables]
-        )
-        needed = np.where(shifts > 0, shifts * np.maximum(norms, _FLAT) + allowed, 0.0)
-        return needed if shifts.max() > 0 else None
+
+        def shifts(loss: Loss) -> Array:
+            tables = overshoots(loss, norms, each=self.each)
+            found = [least_shifts(t, weights, self.levels[k], self.radii[k]) for k, t in tables]
+            return np.concatenate([own for own, _, _ in found])
+
+        fails = shifts(loss.lenient(-np.inf)) > 0
+        return np.where(fails, shifts(loss) * np.maximum(norms, _FLAT), 0) if fails.any() else None
 
     def retuned(self, point: Point, prices: Array | None, step: float) -> Limit | None:
         """Make the norms alike at a point, where its limit is then exact."""

@@ -158,37 +158,38 @@ class Wasserstein(AmbiguitySet, Guard):
             values[group.entries] = _NOMINAL.measure(part)
         return values
 
-    def judge(self, event: Event, nominal: Array, allowed: Array) -> Verdict:
+    def judge(self, event: Event, nominal: Array) -> Verdict:
         risks, lenient, levels = np.empty(event.size), np.empty(event.size), event.level.read()
         for group in self.groups(event):
-            loss, own = group.loss(event), allowed[group.rows]
+            loss = group.loss(event)
             norms = group.norms.at(loss)
-            lenient[group.entries] = self._risks(loss, norms, own, each=group.each)
-            # The risk is continuous where the margin exceeds the tolerance, so it needs none there.
-            strict = own * ((self._order > 1) | (self.radius_value() * norms < 100 * own))
+            lenient[group.entries] = self._risks(loss.lenient(-np.inf), norms, each=group.each)
             risks[group.entries] = lenient[group.entries]
-            if not np.array_equal(strict, own):
-                risks[group.entries] = self._risks(loss, norms, strict, each=group.each)
+            # The risk is continuous where the margin exceeds the tolerance, so it needs none there.
+            is_smooth = self.radius_value() * norms > 100 * loss.typical_tolerance()
+            if self._order == 1 and is_smooth.any():
+                strict = loss.lenient(np.where(is_smooth, np.inf, -np.inf))
+                risks[group.entries] = self._risks(strict, norms, each=group.each)
         return Verdict(risks, lenient <= tail.allowance(levels))
 
-    def _risks(self, loss: Loss, norms: Array, allowed: Array, *, each: bool) -> Array:
+    def _risks(self, loss: Loss, norms: Array, *, each: bool) -> Array:
         radius, weights = self.radius_value(), loss.scenarios.weights
         if self._order > 1 or radius == 0:
-            return loss.scenarios.weight_of(loss.violated(allowed - radius * norms, each=each))
-        tables = transport.overshoots(loss, norms, allowed, each=each)
+            return loss.scenarios.weight_of(loss.shifted(radius * norms).violated(each=each))
+        tables = transport.overshoots(loss, norms, each=each)
         risks = [weights @ transport.moved(np.maximum(-t, 0), weights, radius) for _, t in tables]
         return np.minimum(np.concatenate(risks), 1.0)
 
-    def worst_case(self, event: Event, allowed: Array) -> tuple[Array, Array]:
+    def worst_case(self, event: Event) -> tuple[Array, Array]:
         (group,) = self.groups(event)
-        loss, radius = group.loss(event), self.radius_value()
+        loss, radius = group.loss(event).lenient(-np.inf), self.radius_value()
         norms, weights = group.norms.at(loss), loss.scenarios.weights
         if self._order > 1 or radius == 0:
             return loss.shifted(radius * norms).worst()[0], weights
-        ((_, table),) = transport.overshoots(loss, norms, allowed[group.rows], each=False)
+        ((_, table),) = transport.overshoots(loss, norms, each=False)
         shares = transport.moved(np.maximum(-table, 0), weights, radius)[:, 0]
         values = loss.worst()[0]
-        failing = np.maximum(values, 2 * allowed.max())
+        failing = np.maximum(values, 2 * loss.typical_tolerance().max())
         return np.append(values, failing), np.append(weights * (1 - shares), weights * shares)
 
     def radii(self, event: Event, alphas: Array) -> list[float]:

@@ -14,6 +14,7 @@ from cvxdcc.atoms.report import RiskReport
 from cvxdcc.engine.limit import Limit
 from cvxdcc.engine.point import Point
 from cvxdcc.engine.session import Outcome
+from cvxdcc.losses.accuracy import record_noise
 from cvxdcc.solving.reading import Reading
 
 
@@ -31,15 +32,11 @@ def hand_over(outcome: Outcome, reading: Reading, limits: list[Limit]) -> list[R
     clear(problem, has_decision=outcome.found)
     if point is None:
         return []
-    outcome.write()
+    _write(outcome, point, reading.variables)
     # A search's duals are those of its integers held fixed, and price no change of them.
     prices = None if outcome.is_integer else outcome.prices
-    tolerances = np.concatenate([[], *(point.tolerance(limit.loss) for limit in limits)])
     risks = np.concatenate([[], *(_known_risks(limit, point) for limit in limits)])
-    leaves, reports = reading.leaves, []
-    values = dict(zip((leaf.id for leaf in leaves), _cvxpy.present_values(leaves), strict=True))
-    if reading.goal is not None:
-        reading.goal.atom.settle(point.strict_tolerance(reading.losses[reading.goal.id]), values)
+    reports = []
     for constraint in problem.constraints:
         if not isinstance(constraint, ChanceConstraint):
             solved = reading.plain[constraint.id]
@@ -50,14 +47,25 @@ def hand_over(outcome: Outcome, reading: Reading, limits: list[Limit]) -> list[R
             duals = [np.bincount(own, prices[x.entries], constraint.size) for x, own in places]
             _cvxpy.store_duals(constraint, [np.sum(duals, axis=0).reshape(shape)[()]])
         if not constraint.atom.guard.has_alpha_prime:
-            constraint.atom.settle(point.tolerance(reading.losses[constraint.id]), values)
             reports.append(constraint.report())
             continue
         ((place, _),) = places
-        constraint.atom.settle(tolerances[place.rows], values)
         risk = risks[place.entries].reshape(shape)
         reports.append(constraint.report() if math.isnan(risk.max()) else constraint.judged(risk))
     return reports
+
+
+def _write(outcome: Outcome, point: Point, variables: list[cp.Variable]) -> None:
+    """Set the variables and duals, and record which entries are only the solver's noise."""
+    assert outcome.compiled is not None
+    cleaned, width = point.without_noise(), outcome.compiled.program.width
+    without_noise = None
+    if not np.array_equal(cleaned[:width], point.x[:width]):
+        outcome.compiled.write(cleaned, None)
+        without_noise = _cvxpy.present_values(variables)
+    outcome.write()
+    values = without_noise or _cvxpy.present_values(variables)
+    record_noise(variables, [value == 0 for value in values])
 
 
 def runaways(outcome: Outcome, problem: cp.Problem) -> str:
@@ -83,11 +91,12 @@ def runaways(outcome: Outcome, problem: cp.Problem) -> str:
 
 
 def _known_risks(limit: Limit, point: Point) -> Array:
-    """Return the risks that take no pass over the data, and NaN for the others."""
+    """Return the risks that the check has just counted on all the data; NaN for the others."""
     # A convex source's column may lie above it, and so overstate the risk.
     is_exact = all(source.node.is_affine() for source in limit.loss.form.shared())
-    risks = limit.additive_risk(point) if is_exact and limit.chance else None
-    return np.full(len(limit.levels), np.nan) if risks is None else risks
+    if is_exact and limit.chance and limit.is_additive:
+        return point.risk(limit.loss, each=limit.each)
+    return np.full(len(limit.levels), np.nan)
 
 
 def objective_value(outcome: Outcome, reading: Reading) -> float:

@@ -121,7 +121,6 @@ class Reading:
             if places
         }
         self.variables = variables = own_variables(*parts(problem))
-        self.leaves = [*variables, *problem.parameters()]
         constraints = list(self.plain.values())
         sources = [s.node for limit in limits for s in limit.loss.form.shared()]
         sources += [source.node for source in self._more_sources]

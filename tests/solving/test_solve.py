@@ -27,7 +27,7 @@ def misplace(monkeypatch, move):
     def solve(*args, **options):
         outcome = real(*args, **options)
         x = np.r_[move(outcome.point.x[0]), outcome.point.x[1:]]
-        return replace(outcome, point=replace(outcome.point, x=x, _tolerances={}))
+        return replace(outcome, point=replace(outcome.point, x=x))
 
     monkeypatch.setattr(session.Session, "solve", solve)
 

@@ -21,7 +21,7 @@ def grow(working: WorkingSet, point: Point) -> bool:
     violation = tail.cvar(worst, working.weights, working.level)
     if violation <= 0:
         return False
-    noise = 1e-3 * point.tolerance(working.loss)
+    noise = 1e-3 * point.typical_tolerance(working.loss)
     if violation <= noise.min():
         return False
     threshold, alone, ceiling = working.allowances(point)

@@ -79,7 +79,7 @@ class Kinks:
         scenarios, weights = self._limit.loss.scenarios.subset(used), self._weights[used, None]
 
         def here(loss: Loss) -> Loss:
-            return loss.on(scenarios).at(point, {})
+            return loss.on(scenarios).at(point)
 
         gaps = np.sort(here(self._gaps).values(), axis=0)[:, self._entry]
         ends = np.full((1, gaps.shape[1]), np.inf)

@@ -75,7 +75,7 @@ class TailCuts:
         loss = self.limit.loss
         for value in (-_FAR, 0.0, _FAR):
             point = {source: np.full(source.size, value) for source in loss.form.shared()}
-            self._add(*self._cuts(loss.at(point, {}), np.full(loss.size, -np.inf)))
+            self._add(*self._cuts(loss.at(point), np.full(loss.size, -np.inf)))
         self._pool.is_covered = True
         return True
 
@@ -125,7 +125,7 @@ class TailCuts:
         return prices
 
     def _noise(self, point: Point) -> Array:
-        return 1e-3 * point.tolerance(self.limit.loss)
+        return 1e-3 * point.typical_tolerance(self.limit.loss)
 
     def _cuts(self, loss: Loss, floor: Array) -> tuple[Form, Array]:
         """Return cuts that touch at the loss's point, for all rows whose CVaR is above a floor."""

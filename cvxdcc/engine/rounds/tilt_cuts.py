@@ -73,7 +73,7 @@ class TiltCuts:
     def seed(self, start: Point | None) -> None:
         """Ask that each row holds in the mean, which needs no point."""
         loss = self.limit.loss
-        anywhere = loss.at({source: np.zeros(source.size) for source in loss.form.shared()}, {})
+        anywhere = loss.at({source: np.zeros(source.size) for source in loss.form.shared()})
         self._cuts = tangents(anywhere, loss.scenarios.weights[:, None])
         self._owners = np.arange(loss.size) * self.limit.each
         if start is not None:
@@ -100,7 +100,7 @@ class TiltCuts:
     def grow(self, point: Point) -> bool:
         """Cut off a point in each requirement that it breaks. Return False if there is none."""
         loss, size = point.evaluating(self.limit.loss), self._cuts.size
-        noise = 1e-2 * point.tolerance(self.limit.loss)
+        noise = 1e-2 * point.typical_tolerance(self.limit.loss)
         # What the present cuts let through is the solver's slack, which no new cut mends.
         floor = np.zeros(len(self._levels))
         np.maximum.at(floor, self._owners, point.value(self._cuts))

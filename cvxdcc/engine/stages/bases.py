@@ -32,7 +32,10 @@ class Basis:
 
     def _prepare(self) -> None:
         program, constants = self._family.program, self._family.constants
-        self._points = splu(self._square).solve(self._sides)
+        factor = splu(self._square)
+        self._points = factor.solve(self._sides)
+        self._duals = np.zeros(self._family.height)
+        self._duals[self._binding] = factor.solve(program.c, "T")[: len(self._binding)]
         self.slopes = program.c @ self._points
         slack = program.A @ self._points + constants.toarray()
         slack[self._binding] = 0.0
@@ -47,8 +50,8 @@ class Basis:
         optima.values[own] = sides @ self.slopes
         lines = np.dtype((np.void, self.slopes.nbytes))
         optima.slopes.view(lines)[:, 0][own] = self.slopes.view(lines)[0]
-        if optima.points.size:
-            optima.points[own] = sides @ self._points.T
+        optima.points[own] = sides @ self._points.T
+        optima.duals[own] = self._duals
         self.uses += len(own)
         return np.asarray(fits)
 
@@ -74,7 +77,8 @@ class _VaryingBasis(Basis):
             served, slopes = scenarios[block][own], duals[own] @ self._sides
             optima.values[served] = np.einsum("ij,ij->i", slopes, part.sides[own])
             optima.slopes[served] = slopes
-            optima.points[served] = points[own, : optima.points.shape[1]]
+            optima.points[served] = points[own]
+            optima.duals[served[:, None], self._binding] = duals[own, : len(self._binding)]
         self.uses += int(fits.sum())
         return fits
 
@@ -90,14 +94,7 @@ class _VaryingBasis(Basis):
         return np.linalg.solve(squares, sides[..., None])[..., 0], duals
 
     def _are_optimal(self, numbers: Numbers, points: Array, duals: Array) -> Array:
-        family, program = self._family, self._family.program
-        every = np.flatnonzero(~family.is_cost)
-        shape = family.height, len(every)
-        adder = sparse.csr_array(
-            (1.0 + 0 * every, (family.cell_rows[every], np.arange(shape[1]))), shape
-        )
-        slack = program.A @ points.T + family.constants @ numbers.sides.T
-        slack += adder @ (numbers.factors[:, every] * points[:, family.cell_columns[every]]).T
+        program, slack = self._family.program, self._family.rows_at(numbers, points)[0]
         slack[program.cones.zero] = -np.abs(slack[program.cones.zero])
         own, rest = np.split(duals, [len(self._binding)], axis=1)
         prices = np.hstack([own[:, program.cones.nonneg[self._binding]], -np.abs(rest)])

@@ -32,12 +32,15 @@ class Optima:
     values: Array
     slopes: Array
     points: Array  # without columns, unless they were asked for
+    duals: Array  # likewise
+    terms: Array  # the size of the terms that each value is the sum of
     runs: int = 0  # of the simplex method, or work worth as many
 
     @classmethod
-    def unknown(cls, numbers: Numbers, width: int) -> "Optima":
+    def unknown(cls, numbers: Numbers, width: int = 0, height: int = 0) -> "Optima":
         count = len(numbers.sides)
-        return cls(np.full(count, np.nan), np.zeros(numbers.sides.shape), np.zeros((count, width)))
+        tables = np.zeros(numbers.sides.shape), np.zeros((count, width)), np.zeros((count, height))
+        return cls(np.full(count, np.nan), *tables, np.zeros(count))
 
     def pending(self) -> Array:
         return np.flatnonzero(np.isnan(self.values))
@@ -88,6 +91,41 @@ class Family:
         costs = np.tile(self.program.c, (len(factors), 1))
         costs[:, self.cell_columns[self.is_cost]] = factors[:, self.is_cost]
         return costs
+
+    def rows_at(self, numbers: Numbers, points: Array) -> tuple[Array, Array]:
+        """Return Ay + b and the size of its terms, with a column for each scenario."""
+        y, sides = np.ascontiguousarray(points.T), np.ascontiguousarray(numbers.sides.T)
+        slack = self.program.A @ y + self.constants @ sides
+        terms = self._absolute[0] @ np.abs(y) + self._absolute[1] @ np.abs(sides)
+        if not self.is_cost.all():
+            rows, columns = self._cell_places
+            products = numbers.factors.T[~self.is_cost] * (columns.T @ y)
+            slack += rows @ products
+            terms += rows @ np.abs(products)
+        return slack, terms
+
+    def reduced_costs(self, numbers: Numbers, duals: Array) -> tuple[Array, Array]:
+        """Return c − Aᵀπ and the size of its terms. All have a column for each scenario."""
+        costs = self.costs(numbers.factors).T if self.is_cost.any() else self.program.c[:, None]
+        reduced = costs - self.program.A.T @ duals
+        terms = np.abs(costs) + self._absolute[0].T @ np.abs(duals)
+        if not self.is_cost.all():
+            rows, columns = self._cell_places
+            products = numbers.factors.T[~self.is_cost] * (rows.T @ duals)
+            reduced -= columns @ products
+            terms += columns @ np.abs(products)
+        return reduced, terms
+
+    @cached_property
+    def _absolute(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        return abs(self.program.A), abs(self.constants)
+
+    @cached_property
+    def _cell_places(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """The matrices that take each factor of A to its row, and to its column."""
+        rows = sparse.eye_array(self.height, format="csr")[self.cell_rows[~self.is_cost]]
+        columns = sparse.eye_array(self.program.width, format="csr")
+        return rows.T.tocsr(), columns[self.cell_columns[~self.is_cost]].T.tocsr()
 
     def copies(self, count: int) -> Copies:
         runs, every = list(self.program.cones), np.arange(count)

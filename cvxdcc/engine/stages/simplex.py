@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import cvxpy as cp
 import highspy
 import numpy as np
 from scipy import sparse
@@ -9,7 +10,7 @@ from scipy import sparse
 from cvxdcc._arguments import Array
 from cvxdcc._watch import Watch
 from cvxdcc.engine.scaling import power_of_two
-from cvxdcc.engine.solvers.highs import ACCURATE, indices, loaded
+from cvxdcc.engine.solvers.highs import ACCURATE, accepted, indices, loaded
 from cvxdcc.engine.stages.bases import Bases
 from cvxdcc.engine.stages.family import Family, Numbers, Optima
 
@@ -31,6 +32,7 @@ class Simplex:
         c = program.c * self._units / self._cost_unit
         program = replace(program, A=sparse.csr_array(A), b=program.b / sizes, c=c)
         self._family = family = replace(family, program=program)
+        self._sizes = sizes
         self._of_sides = np.append(1 / sizes[family.rows], 1.0)
         self._of_factors = self._units[family.cell_columns]
         self._of_factors /= np.append(sizes, self._cost_unit)[family.cell_rows]
@@ -52,6 +54,8 @@ class Simplex:
         order = np.argsort(ends * np.sign(values))  # the last assignment stands
         place = (values[order] < 0).astype(int), columns[order]
         self._limits[place], self._bound_rows[place] = ends[order], bounds[order]
+        self._bound_factors = np.ones((2, program.width))
+        self._bound_factors[place] = values[order]
 
         self._sides = indices(program.width + np.arange(len(family.rows)))
         A = sparse.hstack([program.A, family.constants[:, :-1]], "csr")
@@ -59,18 +63,18 @@ class Simplex:
         wider = replace(program, A=A, c=c, integer=np.zeros(len(c), dtype=bool))
         options = ACCURATE | {"presolve": "off", "simplex_scale_strategy": 0}
         self._highs = loaded(wider.without_rows(is_bound), options, with_bounds=False)
-        self._highs.changeColsBounds(
-            program.width, indices(np.arange(program.width)), *self._limits
-        )
+        every = indices(np.arange(program.width))
+        if not accepted(self._highs.changeColsBounds(program.width, every, *self._limits)):
+            raise cp.SolverError("HiGHS refused a bound.")
         cells = np.searchsorted(self._rows, family.cell_rows), family.cell_columns
         self._cells = np.column_stack(cells)[~family.is_cost].tolist()
         self._costed = indices(family.cell_columns[family.is_cost])
 
-    def solve(self, numbers: Numbers, optima: Optima, pending: Array, *, give_up: bool) -> None:
-        """Fill in the pending scenarios. With `give_up`, stop at the first without an optimum."""
+    def solve(self, numbers: Numbers, optima: Optima, *, give_up: bool) -> None:
+        """Fill in points, duals and slopes. With `give_up`, stop at a scenario with no optimum."""
         numbers = Numbers(numbers.sides * self._of_sides, numbers.factors * self._of_factors)
-        asked, watch = pending, Watch.current()
-        pending = self._bases.serve(numbers, pending, optima)
+        watch = Watch.current()
+        pending = self._bases.serve(numbers, optima.pending(), optima)
         while len(pending):
             scenario, pending, left = pending[0], pending[1:], len(pending) - 1
             watch.solved(1)
@@ -84,30 +88,35 @@ class Simplex:
                 pending = self._bases.offer(*self._basis(), numbers, pending, optima)
                 gain = left - len(pending) - self._trial - self._bases.cost(left)
                 self._credit = min(self._credit + gain, _MOST_CREDIT)
-        own = slice(None) if len(asked) == len(optima.values) else asked
-        for table in (optima.values, optima.slopes):  # rounding would make cuts dense
-            table[own] *= ~(np.abs(table[own]) < _ROUNDING)
-        optima.values[own] *= self._cost_unit
-        optima.slopes[own] *= self._cost_unit * self._of_sides
-        optima.points[own] *= self._units[: optima.points.shape[1]]
+        for table in (optima.slopes, optima.points, optima.duals):
+            table *= ~(np.abs(table) < _ROUNDING)  # rounding would make cuts dense
+        optima.slopes *= self._cost_unit * self._of_sides
+        optima.points *= self._units
+        optima.duals *= self._cost_unit / self._sizes
 
     def _run(self, numbers: Numbers, scenario: int, optima: Optima) -> bool:
         highs, is_cost = self._highs, self._family.is_cost
         sides, factors = numbers.sides[scenario, :-1], numbers.factors[scenario]
-        highs.changeColsBounds(len(sides), self._sides, sides, sides)
+        statuses = [highs.changeColsBounds(len(sides), self._sides, sides, sides)]
         if len(factors):
-            highs.changeColsCost(len(self._costed), self._costed, factors[is_cost])
+            statuses.append(highs.changeColsCost(len(self._costed), self._costed, factors[is_cost]))
             for (row, column), factor in zip(self._cells, factors[~is_cost].tolist(), strict=True):
-                highs.changeCoeff(row, column, factor)
-        highs.run()
+                statuses.append(highs.changeCoeff(row, column, factor))
+        # After a change that it refused, HiGHS would solve the last scenario again.
+        if not (accepted(*statuses) and accepted(highs.run())):
+            return False
         if highs.getModelStatus() != _STATUS.kOptimal:
             return False
-        solution, value = highs.getSolution(), highs.getObjectiveValue()
-        slopes = np.array(solution.col_dual[len(self._units) :])
-        optima.values[scenario] = value
-        optima.slopes[scenario] = np.append(slopes, value - slopes @ sides)
-        if optima.points.size:
-            optima.points[scenario] = solution.col_value[: len(self._units)]
+        solution, width = highs.getSolution(), len(self._units)
+        reduced, duals = np.array(solution.col_dual[:width]), optima.duals[scenario]
+        duals[self._rows] = solution.row_dual
+        of_bounds = reduced / self._bound_factors
+        binds = (of_bounds > 0) & (self._bound_rows >= 0)
+        duals[self._bound_rows[binds]] = of_bounds[binds]
+        optima.values[scenario] = highs.getObjectiveValue()
+        optima.slopes[scenario, :-1] = -duals[self._family.rows]
+        optima.slopes[scenario, -1] = -duals @ self._family.program.b
+        optima.points[scenario] = solution.col_value[:width]
         return True
 
     def _basis(self) -> tuple[Array, Array]:

@@ -1,7 +1,8 @@
 """A second stage as a source of losses: its values, and its copies in the extensive form."""
 
 from copy import copy
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -9,7 +10,6 @@ from scipy import sparse
 
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
-from cvxdcc.data.tables import typical
 from cvxdcc.engine.affine import Affine
 from cvxdcc.engine.cones import Cones, Kind
 from cvxdcc.engine.program import Draft
@@ -21,21 +21,44 @@ from cvxdcc.errors import InputError
 from cvxdcc.losses.compiler import has_stages, nonlinear_atoms
 from cvxdcc.losses.form import Form
 from cvxdcc.losses.loss import all_pairs
-from cvxdcc.losses.nonlinear import Nonlinear
+from cvxdcc.losses.nonlinear import Error, Nonlinear
 from cvxdcc.losses.products import product
 from cvxdcc.losses.scenarios import Batch
+from cvxdcc.losses.tolerance import error_in
+
+_SENSITIVE = 1e-5  # a value's relative error, beyond which a kink may be near
+_TINY = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class _ErrorIn:
+    """How far each side may be off, as a feature, so that a batch keeps it."""
+
+    form: Form
+    size: int
+
+    def evaluate(self, batch: Batch) -> Array:
+        with np.errstate(all="ignore"):
+            errors, sides = np.maximum(*error_in(self.form, batch)), np.abs(batch[self.form])
+            if batch.accuracy is not None:
+                return errors
+            # Tiny values from elsewhere are a solver's 0, unless the other sides are tiny too.
+            largest = (sides * (errors > 0))[:, :-1].max(initial=0) or np.inf
+            noise = np.maximum(*error_in(self.form, batch, of_noise=True))
+            return np.where(noise < _TINY * largest, errors + noise, errors)
 
 
 class Stage(Nonlinear):
     """The least cost of a family's program, which is convex in the sides."""
 
     batches_values = batches_expression = is_program = True
-    may_be_unbounded = False
 
-    def __init__(self, node: cp.Expression, part: Part) -> None:
+    def __init__(self, node: cp.Expression, part: Part, *, may_be_unbounded: bool) -> None:
         super().__init__(node, [part.sides, part.factors], 1)
         self.family, self.sides, self.factors = part.family, part.sides, part.factors
         self.columns = part.columns
+        self.may_be_unbounded = may_be_unbounded
+        self._side_errors = _ErrorIn(part.sides, part.sides.size)
 
     @property
     def entries(self) -> int:
@@ -44,11 +67,14 @@ class Stage(Nonlinear):
         return self.family.program.A.nnz + sum(len(term.row) for term in terms)
 
     def solved(self, batch: Batch, *, with_points: bool = False) -> Solved:
-        numbers = Numbers(batch[self.sides], batch[self.factors])
-        solved = self._evaluation.solve(numbers, with_points=with_points)
-        if not self.may_be_unbounded and np.isneginf(solved.values).any():
-            raise unbounded(self.node)
+        numbers, errors = self._numbers(batch), partial(batch.__getitem__, self._side_errors)
+        solved = self._evaluation.solve(numbers, errors, with_points=with_points)
+        if not self.may_be_unbounded and np.isneginf(solved.optima.values).any():
+            self.evaluate(batch)  # which raises the error, unless those scenarios are infeasible
         return solved
+
+    def _numbers(self, batch: Batch) -> Numbers:
+        return Numbers(batch[self.sides], batch[self.factors])
 
     @property
     def is_dear(self) -> bool:
@@ -74,7 +100,7 @@ class Stage(Nonlinear):
         """Solve it at sides that depend on no decision."""
         sides = np.zeros((batch.count, self.sides.size))
         sides[:, -1] = 1.0
-        return Evaluation(self.family).solve(Numbers(sides, batch[self.factors]))
+        return Evaluation(self.family).solve(Numbers(sides, batch[self.factors]), lambda: 0 * sides)
 
     def forget(self) -> None:
         """Drop the bases, since they decide among equal optima."""
@@ -89,18 +115,30 @@ class Stage(Nonlinear):
         return evaluation
 
     def evaluate(self, batch: Batch) -> Array:
-        return self.solved(batch).values[:, None]
+        values = self._evaluation.values(self._numbers(batch), batch[self._side_errors])
+        if not self.may_be_unbounded and np.isneginf(values).any():
+            raise unbounded(self.node)
+        return values[:, None]
 
     def slopes(self, batch: Batch) -> Array:
         return self.solved(batch).optima.slopes
 
-    def terms(self, batch: Batch) -> Array:
-        """Return the size of the terms that each scenario's value is the sum of."""
-        slopes = np.abs(self.slopes(batch))[:, :-1]
-        return np.asarray(slopes @ self._evaluation.sizes[self.family.rows])
-
-    def term_sizes(self, batch: Batch) -> Array:
-        return typical(np.maximum(self.terms(batch)[:, None], np.abs(batch[self])))
+    def error(self, batch: Batch, inner: list[Error]) -> Error:
+        """Return how far its value moves when each side moves by its own error."""
+        numbers, errors = self._numbers(batch), batch[self._side_errors]
+        optima, values = self.solved(batch).optima, batch[self][:, 0]
+        error = np.einsum("ij,ij->i", np.abs(optima.slopes[:, :-1]), errors[:, :-1])
+        # At a kink the duals may be those of a large penalty that the scenario does not pay.
+        steep = np.flatnonzero(error > _SENSITIVE * np.abs(values))
+        if len(steep):
+            looser = self._evaluation.loosened(numbers.of(steep), errors[steep])
+            is_equality = np.append(self.family.program.cones.zero[self.family.rows], False)
+            looser.sides[:] -= np.sign(optima.slopes[steep]) * is_equality * errors[steep] / 2
+            lowest = self._evaluation.solve(looser, lambda: errors[steep] / 10).optima
+            rounding = self._evaluation.accuracy * lowest.terms
+            error[steep] = np.clip(values[steep] - lowest.values + rounding, 0, error[steep])
+        error += self._evaluation.accuracy * np.abs(values)
+        return Error(error[:, None], error[:, None])
 
     def written(self, draft: Draft, sides: Affine, factors: Array) -> Affine:
         """Add a copy for each line of the factors, and return its cost."""
@@ -156,12 +194,14 @@ class Stage(Nonlinear):
 class _Estimate(Stage):
     def __init__(self, stage: Stage) -> None:
         vars(self).update(vars(stage))  # with the notes, and so the evaluation
-        self.may_be_unbounded = stage.may_be_unbounded
 
     def solved(self, batch: Batch, *, with_points: bool = False) -> Solved:
         if not self.is_dear:
             return super().solved(batch)
         return self._evaluation.estimate(batch[self.sides])
+
+    def evaluate(self, batch: Batch) -> Array:
+        return self.solved(batch).optima.values[:, None]
 
 
 def _tokens(cones: Cones) -> list[cp.Constraint]:

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from cvxdcc._arguments import Array
-from cvxdcc.data.tables import blocks
 from cvxdcc.engine.stages.evaluation import NO_SHIFT, farthest
 from cvxdcc.engine.stages.stage import Stage, stages_in
 from cvxdcc.losses.form import Form
@@ -19,11 +18,10 @@ def surveyed(loss: Loss, given_up: Array, most: int) -> tuple[Array, Array, Form
     Also return, for each stage, at most so many walls: rows that x must meet, and here does not.
     """
     worst, rows = np.empty(loss.count), np.zeros(loss.count, dtype=np.int32)
-    is_kept, shared = np.ones(loss.count, dtype=bool), dict(loss.point)
+    is_kept = np.ones(loss.count, dtype=bool)
     is_kept[given_up] = False
     found: dict[Stage, list[tuple[Array, Array, Array]]] = {s: [] for s in stages_in(loss.form)}
-    for block in blocks(loss.count, loss.width):
-        batch = loss.scenarios.batch(block, shared)
+    for block, batch in loss.batches():
         for stage, walls in found.items():
             solved = stage.shifted(batch)
             own = np.flatnonzero((solved.shifts > NO_SHIFT) & is_kept[block])

@@ -42,13 +42,17 @@ def _solved(family: Family, numbers: Numbers, optima: Optima, scenarios: Array) 
         return False
     if answer.status == cp.UNBOUNDED and count == 1:
         optima.values[scenarios] = -np.inf
-        optima.points[scenarios] = np.asarray(answer.ray)[: optima.points.shape[1]]
+        optima.points[scenarios] = answer.ray
         return True
     if answer.x is None or answer.y is None or answer.doubt > (_DOUBT if count == 1 else 0):
         return False
     duals = np.zeros((count, family.height))
     duals[copies.copy, copies.row] = answer.y
-    optima.values[scenarios] = (program.c * answer.x).reshape(count, -1).sum(axis=1)
+    assert answer.is_noise is not None
+    points = np.where(answer.is_noise, 0.0, answer.x).reshape(count, -1)
+    optima.values[scenarios] = (program.c.reshape(count, -1) * points).sum(axis=1)
     optima.slopes[scenarios] = -duals @ family.constants
-    optima.points[scenarios] = answer.x.reshape(count, -1)[:, : optima.points.shape[1]]
+    optima.points[scenarios] = points
+    terms = family.rows_at(numbers.of(scenarios), points)[1]
+    optima.terms[scenarios] = np.einsum("ij,ji->i", np.abs(duals), terms)
     return True

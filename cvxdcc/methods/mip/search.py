@@ -107,8 +107,7 @@ def _with_stages(
 def valued_by_risk(outcome: Outcome, goal: Limit) -> Outcome:
     if outcome.point is None:
         return outcome
-    loss = outcome.point.evaluating(goal.loss)
-    risk = loss.scenarios.weight_of(loss.violated(outcome.point.strict_tolerance(goal.loss))).item()
+    risk = outcome.point.risk(goal.loss).item()
     return replace(outcome, value=risk, size=risk)
 
 

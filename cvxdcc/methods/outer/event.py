@@ -121,13 +121,15 @@ class OuterEvent:
         """Return how far each row is above its tolerance in each scenario, in its own spread."""
         if not self._loss.size:
             return np.full((self._loss.count, 1), -np.inf)
-        values, allowed = point.evaluating(self._loss).values(), point.tolerance(self._loss)
-        # Stricter than the true event, whose tolerance is not quite the same.
-        return np.asarray((values - allowed / 10) / np.where(allowed > 0, allowed, 1.0))
+        loss, typical = point.evaluating(self._loss), point.typical_tolerance(self._loss)
+        # With a tenth of it, since the true event's tolerance is not quite the same.
+        values = loss.values()
+        values = np.where(values > 0, 0.9 * values + 0.1 * loss.lenient().values(), values)
+        return np.asarray(values / np.where(typical > 0, typical, 1.0))
 
     def _solved(self, loss: Loss, scenarios: Array | slice) -> tuple[Array, dict[Stage, Solved]]:
         """Return the staged rows' largest loss at the shifted sides, and each stage's solution."""
-        batch = loss.scenarios.batch(scenarios, dict(loss.point))
+        batch = loss.batch(scenarios)
         found = {stage: stage.shifted(batch) for stage in self._stages}
         with np.errstate(all="ignore"):
             return self._staged.evaluate(batch).max(axis=1), found

@@ -76,7 +76,7 @@ class _Pool:
 
     def __init__(self, limit: Limit, point: Point, polytope: Polytope, unknowns: Unknowns) -> None:
         self._loss, self._polytope, self._unknowns = limit.loss, polytope, unknowns
-        self._noise = 1e-2 * point.evaluating(limit.loss).tolerance()
+        self._noise = 1e-2 * point.typical_tolerance(limit.loss)
         self._scenarios = self._rows = self._numbers = self._given_up = NO_SCENARIOS
         self._is_off = np.empty(0, dtype=bool)
         self.is_blind = False  # the last point broke a row that the program has, in these units

@@ -1,0 +1,39 @@
+"""Checking each scenario's solution of a second stage against the program as it was written.
+
+A point y and duals π are optimal for min {c·y : Ay + b ≥ 0} if
+
+    Ay + b ≥ 0,    π ≥ 0,    Aᵀπ = c,    π·(Ay + b) = 0.
+
+Each equation is measured against its own terms in that scenario. So the check needs no units, and
+takes nothing on trust from the solver, its scaling or its stored bases.
+"""
+
+import numpy as np
+
+from cvxdcc._arguments import Array
+from cvxdcc.engine.stages.family import Family, Numbers, Optima
+
+AT_A_VERTEX = 1e-9  # relative; the simplex method leaves only rounding
+
+
+def certify(family: Family, numbers: Numbers, errors: Array, found: Optima) -> None:
+    """Give each scenario of a linear family its cost if it passes, and otherwise NaN.
+
+    The sides may be off by `errors`.
+    """
+    cones = family.program.cones
+    slack, terms = family.rows_at(numbers, found.points)
+    allowed = AT_A_VERTEX * terms
+    allowed[family.rows] += errors[:, :-1].T
+    is_feasible = (slack >= -allowed).all(axis=0) & (slack <= allowed)[cones.zero].all(axis=0)
+
+    duals = np.ascontiguousarray(found.duals.T)
+    np.maximum(duals, 0.0, out=duals, where=cones.nonneg[:, None])
+    reduced, dual_terms = family.reduced_costs(numbers, duals)
+    is_dual_feasible = (np.abs(reduced) <= AT_A_VERTEX * dual_terms).all(axis=0)
+
+    is_complementary = ((slack <= allowed) | (duals == 0)).all(axis=0)
+    passes = is_feasible & is_dual_feasible & is_complementary & ~np.isnan(found.values)
+    costs = np.einsum("ij,ij->i", family.costs(numbers.factors), found.points)
+    found.values = np.where(passes, costs, np.nan)
+    found.terms = np.einsum("ij,ij->j", np.abs(duals), terms)
