@@ -7,7 +7,6 @@ import numpy as np
 
 from cvxdcc._arguments import Array
 from cvxdcc.atoms.rebuild import all_random_parameters, chance_constraints, with_leaves
-from cvxdcc.data.containers import unpacked
 from cvxdcc.data.density import Density
 from cvxdcc.data.distributions import draw
 from cvxdcc.data.labels import Labelled
@@ -59,7 +58,7 @@ def split(
         count = sizes.pop()
         # A known law is not fitted, and has new draws to spare.
         tables = {
-            p.id: held[p.id] if p.id in held else unpacked(draw(p.distribution, count, rng)).values
+            p.id: held[p.id] if p.id in held else draw(p.distribution, count, rng).values
             for p in event
         }
         tables = {training.get(p.id, p).data_id: tables[p.id] for p in event}

@@ -19,9 +19,9 @@ _IN_BRACKETS_OR_MINUS_LAST = re.compile(r"\((\d[^()]*)\)|(\d.*)-")
 
 
 def as_numbers(frame: pd.DataFrame, titles: list[str] | None = None) -> Array:
-    """Return the floats of a table, with NaN where a cell is blank."""
+    """Return a copy of a table's floats, with NaN where a cell is blank."""
     if all(isinstance(dtype, np.dtype) and dtype.kind == "f" for dtype in frame.dtypes):
-        return frame.to_numpy()
+        return frame.to_numpy(copy=True)
     titles = titles or [f"Column {name!r}" for name in frame.columns]
     values, mark = np.empty(frame.shape), _decimal_mark(frame)
     for position, (_, column) in enumerate(frame.items()):

@@ -32,7 +32,7 @@ def as_pandas(data: Any) -> Any:
         return pd.DataFrame({column.name: as_pandas(column) for column in data.get_columns()})
     if library == "polars" and hasattr(data, "to_numpy"):
         values = data.to_numpy()
-        return pd.Series(values, name=data.name or None) if values.ndim == 1 else values
+        return pd.Series(values, name=data.name or None) if values.ndim == 1 else values.copy()
     return data
 
 
@@ -128,7 +128,8 @@ def _array(data: Any) -> Array:
         array = array if array.dtype.kind in "iubf" else array.astype(object)
         array = np.where(data.mask, np.nan, array)
     if array.dtype.kind == "f":
-        return array
+        # Another library's container may have lent NumPy its own memory.
+        return array if isinstance(data, np.ndarray | list | tuple) else array.copy(order="K")
     if array.dtype.kind in "iub" or array.size == 0:
         return array.astype(float)
     return as_numbers(pd.DataFrame(array.reshape(len(array), -1))).reshape(array.shape)

@@ -16,7 +16,7 @@ class Density(ABC):
     """A distribution fitted to observations, from which scenarios can be drawn."""
 
     def __init__(self, data: Any) -> None:
-        self.observations = read_observations(data)
+        self.observations = read_observations(data, copy=True)
         values = self.observations.values
         self._table = np.asarray(values, dtype=float).reshape(len(values), -1)
 

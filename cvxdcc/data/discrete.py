@@ -50,7 +50,7 @@ class Discrete:
             if probabilities is not None:
                 raise InputError("These outcomes bring their probabilities. Leave out the others.")
             values, probabilities = _tabulated(values) if is_law else _unzipped(values)
-        outcomes = read_observations(values, may_have_total=False)
+        outcomes = read_observations(values, may_have_total=False, copy=True)
         if probabilities is None and _holds_probabilities(values, outcomes):
             raise InputError(
                 "This Series looks like probabilities, or the result of value_counts, with the "

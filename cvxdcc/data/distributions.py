@@ -9,8 +9,10 @@ import numpy as np
 
 from cvxdcc._arguments import Array
 from cvxdcc._display import one_line
+from cvxdcc.data.containers import unpacked
 from cvxdcc.data.density import Density, check_memory
 from cvxdcc.data.discrete import Discrete
+from cvxdcc.data.labels import Labelled
 from cvxdcc.errors import InputError
 
 DEFAULT_DRAWS = 10_000  # puts 100 scenarios in the tail at α′ = 1%
@@ -37,7 +39,7 @@ def check_not_several(data: Any) -> None:
         )
 
 
-def draw(distribution: Any, count: int, rng: np.random.Generator) -> Any:
+def draw(distribution: Any, count: int, rng: np.random.Generator) -> Labelled:
     """Return `count` draws, one along the first axis."""
     if isinstance(distribution, Density | Discrete):
         return distribution.draw(count, rng)
@@ -55,7 +57,7 @@ def draw(distribution: Any, count: int, rng: np.random.Generator) -> Any:
             "The distribution's draws are not all finite real numbers. Check its parameters. For a "
             "component with no variance, scipy.stats.norm(mean, 0) works."
         )
-    return draws
+    return unpacked(draws)
 
 
 def _lacks_parameters(distribution: Any) -> bool:

@@ -46,17 +46,13 @@ class Histogram(Density):
 
     def __init__(self, data: Any, *, bins: Any, independent: bool = False) -> None:
         super().__init__(data)
-        self._bins, self._independent = bins, bool(independent)
         width = self._table.shape[1]
         names = self.observations.columns
-        if isinstance(bins, pd.Series | Mapping):
-            given = pd.Series(bins, dtype=object)
-            bins = ordered(
-                given.to_numpy(), [positions(given.index, names, "bins and the data")]
-            ).tolist()
+        self._bins = _per_column(bins, width, names)
+        self._independent = bool(independent)
         self._edges = [
             _edges(self._table[:, j], spec, listing([j if names is None else names[j]]))
-            for j, spec in enumerate(_per_column(bins, width))
+            for j, spec in enumerate(self._bins)
         ]
         cells = np.column_stack(
             [
@@ -113,14 +109,21 @@ class Histogram(Density):
         return f"Histogram({len(self._table):,} observations, {counts}{more} bins{kind})"
 
 
-def _per_column(bins: Any, width: int) -> list[Any]:
+def _per_column(bins: Any, width: int, names: pd.Index | None) -> list[Any]:
+    """Return a count, a rule or a copy of the edges for each column."""
+    if isinstance(bins, pd.Series | Mapping):
+        given = pd.Series(bins, dtype=object)
+        order = positions(given.index, names, "bins and the data")
+        bins = ordered(given.to_numpy(), [order]).tolist()
     if isinstance(bins, str) or not hasattr(bins, "__len__"):
         return [bins] * width
     flat = all(np.isscalar(item) and not isinstance(item, str) for item in bins)
     if len(bins) == width and not (flat and any(item < 1 or item % 1 for item in bins)):
-        return list(bins)
+        return [
+            list(item) if np.iterable(item) and not np.isscalar(item) else item for item in bins
+        ]
     if flat:
-        return [bins] * width
+        return [list(bins)] * width
     raise InputError(f"bins has {len(bins)} entries, but the data have {width} columns.")
 
 

@@ -27,6 +27,11 @@ class Observations(Labelled):
     kept: Array | None  # marks them among the rows given, if some of those were no observations
     low: float
     high: float
+    is_shared: bool = False  # the values are a view of the caller's array, which may change
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle or a deep copy has values of its own."""
+        vars(self).update(state, values=read_only(state["values"]), is_shared=False)
 
     @property
     def columns(self) -> pd.Index | None:
@@ -38,12 +43,14 @@ class Observations(Labelled):
 
 
 def read_observations(
-    data: Any, like: Axes = (), pair: str = "", *, may_have_total: bool = True
+    data: Any, like: Axes = (), pair: str = "", *, may_have_total: bool = True, copy: bool = False
 ) -> Observations:
-    """Check and convert `data`. A float array is viewed, not copied.
+    """Check and convert `data`. A NumPy array of floats is viewed, unless `copy` is set.
 
-    Where they and `like` have labels, those entries are taken, in that order.
+    Anything else is copied. Where the data and `like` have labels, those entries are taken, in
+    that order.
     """
+    array = data if isinstance(data, np.ndarray) else None
     data, kept = as_pandas(data), None
     if isinstance(data, pd.DataFrame):
         data, kept = table_in(data)
@@ -72,9 +79,27 @@ def read_observations(
     )
     if not np.isfinite(ranges).all():
         raise InputError(_not_finite(values, axes, index))
-    values = values.view()
-    values.flags.writeable = False
-    return Observations(values, axes, index, kept, float(ranges.min()), float(ranges.max()))
+    is_view = array is not None and bool(np.may_share_memory(values, array))
+    return Observations(
+        read_only(values.copy(order="K") if is_view and copy else values),
+        tuple(map(_copied, axes)),
+        _copied(index),
+        kept,
+        float(ranges.min()),
+        float(ranges.max()),
+        is_shared=is_view and not copy,
+    )
+
+
+def read_only(values: Array) -> Array:
+    view = values.view()
+    view.flags.writeable = False
+    return view
+
+
+def _copied(labels: pd.Index | None) -> pd.Index | None:
+    """An index can be renamed in place, and may be a view of the array that it was made from."""
+    return None if labels is None else labels.copy(deep=True)
 
 
 def _drops_total(values: Array, index: pd.Index) -> bool:
