@@ -125,11 +125,12 @@ def _tabulated(law: Any) -> tuple[Array, Array]:
         )
     if getattr(law, "numargs", 0):
         raise InputError("The law has no parameters yet. Call it, as in scipy.stats.binom(9, 0.5).")
-    low, high = np.broadcast_arrays(*law.support())
-    if np.isnan([low, high]).any():
+    law, shift = unshifted(law)
+    low, high, shift = np.broadcast_arrays(*law.support(), shift)
+    if np.isnan([low, high]).any() or not np.isfinite(shift).all():
         raise InputError("The law's parameters are not valid. Check them.")
     if hasattr(family, "xk"):  # made from a table, whose outcomes need not be whole
-        return family.xk + (low - family.xk.min()), family.pk
+        return family.xk + shift, family.pk
     if not np.isfinite([low, high]).all():
         raise InputError(
             f"The law has infinitely many outcomes. {_SAMPLE_IT} Or list the likely ones: "
@@ -144,4 +145,20 @@ def _tabulated(law: Any) -> tuple[Array, Array]:
     margins = [mass[: int(size)] for mass, size in zip(masses, sizes, strict=True)]
     chances = reduce(np.multiply.outer, margins)
     outcomes = low + np.argwhere(chances > 0).reshape(-1, *low.shape)
-    return outcomes, chances[chances > 0]
+    return outcomes + shift, chances[chances > 0]
+
+
+def unshifted(law: Any) -> tuple[Any, Any]:
+    """Split a frozen discrete law of SciPy's into the law at ``loc=0``, and its `loc`.
+
+    With a fractional `loc`, SciPy's `pmf` loses outcomes to rounding, and `rvs` cuts the fraction
+    off. Any other law is returned as it is, with 0.
+    """
+    from scipy import stats  # slow to import, but the caller has done so
+
+    family = getattr(law, "dist", None)
+    if not isinstance(family, stats.rv_discrete):
+        return law, 0
+    keywords = dict(law.kwds)
+    shift = law.args[-1] if len(law.args) > family.numargs else keywords.pop("loc", 0)
+    return family(*law.args[: family.numargs], **keywords), np.asarray(shift)

@@ -11,7 +11,7 @@ from cvxdcc._arguments import Array
 from cvxdcc._display import one_line
 from cvxdcc.data.containers import unpacked
 from cvxdcc.data.density import Density, check_memory
-from cvxdcc.data.discrete import Discrete
+from cvxdcc.data.discrete import Discrete, unshifted
 from cvxdcc.data.labels import Labelled
 from cvxdcc.errors import InputError
 
@@ -76,13 +76,14 @@ def _scipy_draws(distribution: Any, count: int, rng: np.random.Generator) -> Arr
             return draws[0] if len(draws) == 1 else draws.T
         if hasattr(distribution, "sample"):
             return distribution.sample(count, rng=rng)
-        draws = distribution.rvs(size=_size(distribution, count), random_state=rng)
+        law, shift = unshifted(distribution)
+        draws = law.rvs(size=_size(distribution, count), random_state=rng)
     except (AttributeError, NotImplementedError, TypeError, ValueError) as error:
         raise InputError(
             f"SciPy cannot draw from this {type(distribution).__name__}: {one_line(error)}. Check "
             "its parameters, or make the draws yourself and pass those."
         ) from None
-    return np.stack(draws, axis=-1) if isinstance(draws, tuple) else draws
+    return np.stack(draws, axis=-1) if isinstance(draws, tuple) else draws + shift
 
 
 def _size(distribution: Any, count: int) -> Any:

@@ -159,3 +159,22 @@ MISTAKES = {
 def test_errors_teach(message):
     with pytest.raises(dcc.DccError, match=message):
         MISTAKES[message]()
+
+
+@pytest.mark.parametrize("shift", [0.1, 0.3, 1 / 3, -2.7, 1e6 + 0.1, 4])
+def test_a_shifted_law_keeps_every_outcome(shift):
+    counts = np.arange(11)
+    for law in (stats.binom(10, 0.5, loc=shift), stats.binom(10, 0.5, shift)):
+        exact = dcc.RandomParameter(dcc.Discrete(law))
+        assert exact.scenarios.tolist() == (counts + shift).tolist()
+        assert exact.weights == pytest.approx(stats.binom.pmf(counts, 10, 0.5))
+        drawn = dcc.RandomParameter(law, draws=100, rng=0)
+        assert np.isin(drawn.scenarios, counts + shift).all()
+
+
+def test_shifts_by_component_and_of_a_table():
+    table = stats.rv_discrete(values=([0.5, 2], [0.25, 0.75]))
+    for law, mean in [(stats.binom(10, p=0.5, loc=[0.3, 0.7]), [5.3, 5.7]), (table(0.1), 1.725)]:
+        assert dcc.expectation(dcc.RandomParameter(dcc.Discrete(law))).value == pytest.approx(mean)
+        drawn = dcc.RandomParameter(law, rng=0)
+        assert drawn.scenarios.mean(axis=0) == pytest.approx(mean, abs=0.05)
