@@ -51,9 +51,18 @@ def unpacked(data: Any) -> Labelled:
         title = "The series" if data.name is None else f"Column {data.name!r}"
         return Labelled(as_numbers(data.to_frame(), [title])[:, 0], ())
     if isinstance(data, list | tuple) and _needs_care(data):
-        return _stacked(data)
+        return _stacked(data, range(len(data)))
+    if is_table_by_name(data):
+        return _stacked(list(data.values()), list(data))
     values = _array(data)
     return Labelled(values, (None,) * (values.ndim - 1))
+
+
+def is_table_by_name(data: Any) -> bool:
+    """Tell whether `data` maps names to tables. Any other values may as well be columns."""
+    if not (isinstance(data, Mapping) and data):
+        return False
+    return all(isinstance(as_pandas(value), pd.DataFrame) for value in data.values())
 
 
 def _needs_care(rows: Sequence[Any]) -> bool:
@@ -63,14 +72,14 @@ def _needs_care(rows: Sequence[Any]) -> bool:
     return any(issubclass(kind, _MORE_THAN_NUMBERS) or _library(kind) in _FOREIGN for kind in kinds)
 
 
-def _stacked(rows: Sequence[Any]) -> Labelled:
+def _stacked(rows: Sequence[Any], names: Sequence[Any]) -> Labelled:
     parts = list(map(_observation, rows))
     if len({len(axes) for _, axes in parts}) > 1:
         raise InputError(_ragged([values for values, _ in parts]))
     wanted = tuple(map(_shared, zip(*(axes for _, axes in parts), strict=True)))
     tables = []
-    for row, (values, axes) in enumerate(parts):
-        pair = f"observation {row} and those before it"
+    for name, (values, axes) in zip(names, parts, strict=True):
+        pair = f"observation {name!r} and those before it"
         orders = [positions(*two, pair) for two in zip(axes, wanted, strict=True)]
         tables.append(ordered(values, orders))
     if len({table.shape for table in tables}) > 1:
@@ -110,7 +119,11 @@ def _array(data: Any) -> Array:
     if isinstance(data, str | bytes) or hasattr(data, "__fspath__"):
         raise InputError(f"The data must be numbers, not {data!r}. Read a file with pandas first.")
     if isinstance(data, Mapping):
-        raise InputError("The data are a mapping. Pass pandas.DataFrame(data) instead.")
+        raise InputError(
+            "The data are a mapping, whose keys may name columns or scenarios. For columns, pass "
+            "pandas.DataFrame(data). For scenarios, pass pandas.DataFrame.from_dict(data, "
+            "orient='index'), or make each value a DataFrame."
+        )
     if sparse.issparse(data):
         data = data.toarray()
     try:

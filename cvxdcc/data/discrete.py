@@ -11,6 +11,7 @@ import pandas as pd
 
 from cvxdcc._arguments import Array
 from cvxdcc._display import html_card, number, one_line
+from cvxdcc.data.containers import is_table_by_name
 from cvxdcc.data.density import check_memory
 from cvxdcc.data.labels import Labelled, only_counts
 from cvxdcc.data.observations import Observations, read_observations
@@ -30,11 +31,11 @@ class Discrete:
     Parameters
     ----------
     values : array_like, table, mapping or distribution
-        The outcomes, one a row. Or a mapping from outcome to probability, or a discrete law of
-        `scipy.stats` with finite support.
-    probabilities : array_like or Series, optional
-        One for each outcome, summing to 1. By default all are equally likely. A Series is matched
-        by its index, to the outcomes or to their rows.
+        The outcomes, one a row, or as a mapping from names to tables. Or a mapping from outcome to
+        probability, or a discrete law of `scipy.stats` with finite support.
+    probabilities : array_like, Series or mapping, optional
+        One for each outcome, summing to 1. By default all are equally likely. A Series or a
+        mapping is matched by its labels, to the outcomes or to their rows.
 
     Examples
     --------
@@ -46,7 +47,7 @@ class Discrete:
 
     def __init__(self, values: Any, probabilities: Any = None) -> None:
         is_law = hasattr(type(values), "rvs") or hasattr(type(values), "icdf")
-        if is_law or isinstance(values, Mapping):
+        if is_law or (isinstance(values, Mapping) and not is_table_by_name(values)):
             if probabilities is not None:
                 raise InputError("These outcomes bring their probabilities. Leave out the others.")
             values, probabilities = _tabulated(values) if is_law else _unzipped(values)
@@ -94,6 +95,10 @@ def _holds_probabilities(values: Any, outcomes: Observations) -> bool:
 
 def _by_outcome(probabilities: Any, outcomes: Observations) -> Any:
     """Put a Series in the outcomes' order, if those are its index and their rows have no other."""
+    if isinstance(probabilities, Mapping) and outcomes.values.ndim == 1:
+        values = outcomes.values.tolist()
+        is_by_outcome = only_counts(outcomes.index) and set(probabilities) == set(values)
+        return [probabilities[value] for value in values] if is_by_outcome else probabilities
     if not isinstance(probabilities, pd.Series) or outcomes.values.ndim > 1:
         return probabilities
     index, values = probabilities.index, outcomes.values.tolist()

@@ -1,6 +1,7 @@
 """Turning data as people have it into a checked array of floats."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -61,6 +62,7 @@ def read_observations(
         kept = ~blank_rows(data.to_frame())
         data = data.iloc[kept]
     index = data.index if isinstance(data, pd.DataFrame | pd.Series) else None
+    index = pd.Index(list(data)) if isinstance(data, Mapping) else index
     labelled = unpacked(data)
     values, axes = labelled.values, labelled.axes
     if like and len(like) == len(axes):

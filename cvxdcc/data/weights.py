@@ -1,5 +1,6 @@
 """Turning weights as people have them into probabilities."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,14 @@ from cvxdcc.errors import InputError
 def read_weights(
     weights: Any, observations: Observations, *, must_sum_to_one: bool = False
 ) -> Array:
-    """Return one probability a row. A Series is matched to the rows by its index."""
+    """Return one probability a row. A Series or a mapping is matched to the rows' labels."""
     count = len(observations.values)
     if weights is None:
         return np.broadcast_to(1 / count, count)
+    if isinstance(weights, Mapping):
+        # Its order means nothing, so rows without labels are known by their positions.
+        index = pd.RangeIndex(count) if observations.index is None else observations.index
+        weights = _aligned(pd.Series(weights), index)
     weights = _of_kept_rows(weights, observations)
     if isinstance(weights, pd.Series):
         weights = _aligned(weights, observations.index)
@@ -70,7 +75,7 @@ def _aligned(weights: pd.Series, index: pd.Index | None) -> pd.Series:
         return weights
     if weights.index.equals(index):
         return weights
-    remedy = "Give both the same index, or pass weights.to_numpy() to match them by position."
+    remedy = "Give both the same labels, or pass the weights as an array to match them by position."
     if not (index.is_unique and weights.index.is_unique):
         raise InputError(f"The weights cannot be matched to rows whose labels repeat. {remedy}")
     missing = index.difference(weights.index, sort=False)
