@@ -81,6 +81,8 @@ def read_observations(
     )
     if not np.isfinite(ranges).all():
         raise InputError(_not_finite(values, axes, index))
+    if isinstance(data, pd.DataFrame | pd.Series):
+        _warn_of_grouped_rows(data)
     is_view = array is not None and bool(np.may_share_memory(values, array))
     return Observations(
         read_only(values.copy(order="K") if is_view and copy else values),
@@ -102,6 +104,24 @@ def read_only(values: Array) -> Array:
 def _copied(labels: pd.Index | None) -> pd.Index | None:
     """An index can be renamed in place, and may be a view of the array that it was made from."""
     return None if labels is None else labels.copy(deep=True)
+
+
+def _warn_of_grouped_rows(table: pd.DataFrame | pd.Series) -> None:
+    """Under an index such as (scenario, hour), a scenario is probably a whole group of rows."""
+    index = table.index
+    groups = len(index.unique(level=0)) if index.nlevels > 1 else 1
+    if not 1 < groups < len(index):
+        return
+    outer = "value of the first level" if index.names[0] is None else repr(index.names[0])
+    as_matrices = (
+        ", or {name: rows.droplevel(0) for name, rows in data.groupby(level=0)} for matrices"
+    )
+    warn(
+        f"The data's index has {index.nlevels} levels, and each of its {len(index):,} rows is "
+        f"read as one scenario. For one scenario for each {outer}, pass "
+        f"data.unstack({list(range(1, index.nlevels))}){as_matrices * (table.ndim == 2)}. If "
+        "each row is a scenario, pass data.reset_index(drop=True)."
+    )
 
 
 def _drops_total(values: Array, index: pd.Index) -> bool:

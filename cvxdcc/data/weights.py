@@ -26,6 +26,8 @@ def read_weights(
     weights = _of_kept_rows(weights, observations)
     if isinstance(weights, pd.Series):
         weights = _aligned(weights, observations.index)
+        # Its labels are matched, and the data have warned of their levels.
+        weights = weights.set_axis(weights.index.to_flat_index())
     try:
         values = read_observations(weights).values.astype(float)
     except InputError as error:

@@ -1,5 +1,7 @@
 """Scenarios that are whole tables, such as a day of wind and sun."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -60,3 +62,31 @@ def test_mistakes_in_a_mapping_are_named(data, weights, message):
 def test_a_mapping_of_weights_may_name_positions_or_outcomes():
     assert dcc.RandomParameter([5, 7], weights={1: 3, 0: 1}).weights.tolist() == [0.25, 0.75]
     assert dcc.Discrete([1, 0], {0: 0.75, 1: 0.25}).probabilities.tolist() == [0.25, 0.75]
+
+
+LONG = pd.concat(TABLES, names=["scenario", "hour"])
+
+
+@pytest.mark.parametrize(
+    ("data", "shapes"),
+    [
+        (LONG, [(3, 48), (3, 24, 2), (72, 2)]),
+        (LONG["wind"], [(3, 24), (72,)]),
+        (pd.concat({"a": LONG, "b": LONG}), [(2, 144), (2, 72, 2), (144, 2)]),
+    ],
+)
+def test_grouped_rows_get_a_warning_whose_remedies_work(data, shapes):
+    with pytest.warns(dcc.DccWarning, match="rows is read as one scenario") as seen:
+        dcc.RandomParameter(data, weights=pd.Series(1, data.index))
+    (warning,) = seen
+    remedies = re.findall(r"data\.unstack\(.*?\)|\{.*\}|data\.reset.*\)", str(warning.message))
+    remedied = [dcc.RandomParameter(eval(remedy, {"data": data})) for remedy in remedies]
+    assert [xi.scenarios.shape for xi in remedied] == shapes
+
+
+def test_levels_that_group_nothing_get_no_warning():
+    for data in (LONG.loc[["dry"]], LONG.loc[["dry"]].swaplevel()):
+        assert dcc.RandomParameter(data).scenarios.shape == (24, 2)
+    by_pair = {(year, name): table for year in (1, 2) for name, table in TABLES.items()}
+    weights = dict.fromkeys(by_pair, 1)
+    assert dcc.RandomParameter(by_pair, weights=weights).scenarios.shape == (6, 24, 2)
