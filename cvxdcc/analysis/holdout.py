@@ -83,9 +83,9 @@ def _divided(
         refitted = source.refitted(_rows(source.observations, kept))
         twin = RandomParameter(refitted, draws=len(parameter.weights), rng=rng, **common)
         return twin, source.observations.values[out]
-    twin = RandomParameter(
-        _rows(parameter.observations, kept), weights=parameter.weights[kept], **common
-    )
+    # Relative to the largest, since a part of the probabilities does not sum to 1.
+    weights = parameter.weights[kept] / (parameter.weights[kept].max() or 1.0)
+    twin = RandomParameter(_rows(parameter.observations, kept), weights=weights, **common)
     return twin, parameter.scenarios[out]
 
 

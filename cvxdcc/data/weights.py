@@ -9,7 +9,10 @@ import pandas as pd
 from cvxdcc._arguments import Array
 from cvxdcc._display import listing
 from cvxdcc.data.observations import Observations, read_observations
-from cvxdcc.errors import InputError
+from cvxdcc.errors import InputError, warn
+
+_ROUNDING = 1.5e-3  # three thirds written as 0.333 are 0.001 short of 1
+_LONG_RUN = 10  # so many probabilities are seldom in order by chance
 
 
 def read_weights(
@@ -50,10 +53,30 @@ def read_weights(
             f"The probabilities sum to {values.sum():.8g}, not 1. Look for a missing outcome, or "
             "divide them by their sum."
         )
+    if _look_like_probabilities(values) and abs(values.sum() - 1) > _ROUNDING:
+        warn(
+            f"The weights look like probabilities, but sum to {values.sum():.6g}, not 1, so they "
+            "are rescaled. Look for a missing or mistyped one. If they are relative weights, "
+            "divide them by their sum."
+        )
     values /= values.max()  # so that the sum cannot overflow
     values /= values.sum()
     values.flags.writeable = False
     return values
+
+
+def _look_like_probabilities(weights: Array) -> bool:
+    """Counts and weights relative to the largest reach 1, and most others sum to far from it."""
+    return bool(weights.max() < 1 and 0.5 <= weights.sum() <= 1.5 and not _decay(weights))
+
+
+def _decay(weights: Array) -> bool:
+    """Tell whether the weights fall or rise throughout: by one factor, or over a long run."""
+    logs = np.log(weights[weights > 0])
+    steps = np.diff(logs)
+    if len(steps) < 2 or not steps.any() or steps.min() < 0 < steps.max():
+        return False
+    return len(logs) >= _LONG_RUN or bool(np.allclose(steps, steps[0], rtol=1e-3))
 
 
 def _of_kept_rows(weights: Any, observations: Observations) -> Any:

@@ -129,3 +129,41 @@ def test_weights_as_counts_with_zeros_in_another_order():
 def test_bad_weights(weights, message):
     with pytest.raises(dcc.DccError, match=message):
         dcc.RandomParameter(FRAME, weights=weights)
+
+
+@pytest.mark.parametrize(
+    "weights",
+    [[0.3, 0.6, 0.2], [0.5, 0.3, 0.1], [0.3, 0.3, 0.3], [0.3, 0.6], [0.33, 0, 0.66], [0.009] * 100],
+)
+def test_probabilities_that_miss_one_get_a_warning(weights):
+    data = np.arange(len(weights))
+    with pytest.warns(dcc.DccWarning, match=f"sum to {sum(weights):.6g}, not 1"):
+        warned = dcc.RandomParameter(data, weights=weights)
+    remedied = dcc.RandomParameter(data, weights=np.divide(weights, sum(weights)))
+    assert warned.weights == pytest.approx(remedied.weights)
+
+
+@pytest.mark.parametrize(
+    "weights",
+    [
+        [3, 6, 2],
+        [0, 1, 0],
+        [1, 0.2, 0.1],
+        [0.333] * 3,
+        np.random.default_rng(0).random(50),
+        0.94 ** np.arange(2500),
+        0.4 ** np.arange(1, 5),
+        0.5 * 0.5 ** np.arange(3),
+        0.06 * 0.94 ** np.arange(20),
+        0.06 * 0.94 ** np.arange(60)[::-1],
+        0.06 * 0.94 ** np.flatnonzero(np.arange(20_000) % 7 < 5),  # on working days
+    ],
+)
+def test_counts_and_decaying_weights_get_no_warning(weights):
+    xi = dcc.RandomParameter(np.arange(len(weights)), weights=weights)
+    assert xi.weights == pytest.approx(np.divide(weights, sum(weights)))
+
+
+def test_holding_rows_out_gives_no_warning_of_weights():
+    problem = newsvendor(0.7, weights=np.full(100, 0.01))[0]
+    assert dcc.calibrate(problem, holdout=0.3, method="cvar", rng=0).validation["certified"].all()
