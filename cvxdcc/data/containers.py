@@ -124,6 +124,8 @@ def _array(data: Any) -> Array:
             "pandas.DataFrame(data). For scenarios, pass pandas.DataFrame.from_dict(data, "
             "orient='index'), or make each value a DataFrame."
         )
+    if isinstance(data, range):  # NumPy would make a Python integer of each entry first
+        return data.start + data.step * np.arange(len(data), dtype=float)
     if sparse.issparse(data):
         data = data.toarray()
     try:

@@ -13,6 +13,7 @@ from cvxdcc.ambiguity.ball import Ball
 from cvxdcc.ambiguity.sample_size import Divergence, RadiusRule, warn_if_sparse
 from cvxdcc.data.density import Density
 from cvxdcc.data.labels import ordered, positions
+from cvxdcc.data.lazy import lazy_size
 from cvxdcc.errors import InputError, TooLargeError
 
 _MOST_BINS = 10**7  # a dimension
@@ -111,6 +112,7 @@ class Histogram(Density):
 
 def _per_column(bins: Any, width: int, names: pd.Index | None) -> list[Any]:
     """Return a count, a rule or a copy of the edges for each column."""
+    _check_count(lazy_size(bins) - 1)
     if isinstance(bins, pd.Series | Mapping):
         given = pd.Series(bins, dtype=object)
         order = positions(given.index, names, "bins and the data")
@@ -127,12 +129,16 @@ def _per_column(bins: Any, width: int, names: pd.Index | None) -> list[Any]:
     raise InputError(f"bins has {len(bins)} entries, but the data have {width} columns.")
 
 
+def _check_count(bins: int) -> None:
+    if bins > _MOST_BINS:
+        raise TooLargeError(f"{bins:,} bins are too many. Use at most {_MOST_BINS:,} a column.")
+
+
 def _edges(column: Array, bins: Any, name: str) -> Array:
     given = not isinstance(bins, str) and np.ndim(bins) > 0
     if not (given or isinstance(bins, str)):
         bins = whole_number(bins, "bins", least=1)
-        if bins > _MOST_BINS:
-            raise TooLargeError(f"{bins:,} bins are too many. Use at most {_MOST_BINS:,} a column.")
+        _check_count(bins)
     try:
         edges = np.asarray(np.histogram_bin_edges(column, bins), dtype=float)
     except (TypeError, ValueError, MemoryError) as error:

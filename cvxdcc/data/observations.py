@@ -13,6 +13,7 @@ from cvxdcc._display import listing
 from cvxdcc.data.cells import row_name
 from cvxdcc.data.containers import as_pandas, unpacked
 from cvxdcc.data.labels import Axes, Labelled, ordered, positions
+from cvxdcc.data.lazy import check_lazy_size
 from cvxdcc.data.sheets import blank_rows, table_in
 from cvxdcc.data.tables import blocks
 from cvxdcc.errors import InputError, warn
@@ -52,7 +53,10 @@ def read_observations(
     that order.
     """
     array = data if isinstance(data, np.ndarray) else None
-    data, kept = as_pandas(data), None
+    data = as_pandas(data)
+    if array is None or array.dtype.kind != "f" or copy:
+        check_lazy_size(data)
+    kept = None
     if isinstance(data, pd.DataFrame):
         data, kept = table_in(data)
         # Before they are read, since the other columns may hold text.

@@ -8,6 +8,7 @@ import pandas as pd
 
 from cvxdcc._arguments import Array
 from cvxdcc._display import listing
+from cvxdcc.data.lazy import check_lazy_size, lazy_size
 from cvxdcc.data.observations import Observations, read_observations
 from cvxdcc.errors import InputError, warn
 
@@ -26,6 +27,8 @@ def read_weights(
         # Its order means nothing, so rows without labels are known by their positions.
         index = pd.RangeIndex(count) if observations.index is None else observations.index
         weights = _aligned(pd.Series(weights), index)
+    if lazy_size(weights) > count:
+        check_lazy_size(weights)
     weights = _of_kept_rows(weights, observations)
     if isinstance(weights, pd.Series):
         weights = _aligned(weights, observations.index)
