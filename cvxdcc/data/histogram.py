@@ -112,11 +112,11 @@ class Histogram(Density):
 
 def _per_column(bins: Any, width: int, names: pd.Index | None) -> list[Any]:
     """Return a count, a rule or a copy of the edges for each column."""
-    _check_count(lazy_size(bins) - 1)
     if isinstance(bins, pd.Series | Mapping):
         given = pd.Series(bins, dtype=object)
         order = positions(given.index, names, "bins and the data")
         bins = ordered(given.to_numpy(), [order]).tolist()
+    _check_count(lazy_size(bins) - 1)
     if isinstance(bins, str) or not hasattr(bins, "__len__"):
         return [bins] * width
     flat = all(np.isscalar(item) and not isinstance(item, str) for item in bins)
