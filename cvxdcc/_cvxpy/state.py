@@ -30,6 +30,15 @@ def present_values(leaves: Iterable[cp.Expression]) -> list[Any]:
     return [v if v is None else np.array(v.toarray() if sparse.issparse(v) else v) for v in values]
 
 
+def in_full(leaf: cp.Expression, value: Any) -> Any:
+    """Return a present value in the leaf's shape. With `sparsity=`, it has only the pattern's."""
+    if value is None or leaf.sparse_idx is None:
+        return value
+    full = np.zeros(leaf.shape, value.dtype)
+    full[leaf.sparse_idx] = value
+    return full
+
+
 def have_values(leaves: Sequence[cp.Expression], values: Sequence[Any]) -> bool:
     return all(map(np.array_equal, present_values(leaves), values))
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
+from cvxdcc._cvxpy.state import in_full
 from cvxdcc._display import html_card, listing, one_line, text_card
 from cvxdcc.atoms.entries import as_text
 from cvxdcc.errors import LabelError
@@ -22,7 +23,7 @@ class Decision(Mapping[cp.Variable, Any]):
     def __init__(self, variables: Sequence[cp.Variable] = (), labels: Sequence[Any] = ()) -> None:
         """Take the present values. The first variables may have `labels`, axis by axis."""
         self._variables, self._labels = list(variables), list(labels)
-        self._values = _cvxpy.present_values(variables)
+        self._values = list(map(in_full, variables, _cvxpy.present_values(variables)))
         self._places = {variable.id: i for i, variable in enumerate(variables)}
 
     def __getitem__(self, key: cp.Variable | str) -> Any:

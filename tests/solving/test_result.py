@@ -123,3 +123,14 @@ def test_a_failure_stands_out_with_both_its_colours():
 def test_a_small_entry_beside_a_huge_one_is_shown():
     x = cp.Variable(2, name="x")
     assert line(dcc.solve(cp.Problem(cp.Minimize(0), [x == [5e8, 12]])), "x") == "5e+08, 12"
+
+
+def test_a_sparse_variable_keeps_its_shape():
+    x = cp.Variable((3, 2), sparsity=([0, 2], [1, 0]), name="x")
+    demand = dcc.RandomParameter(np.arange(1.0, 101))
+    problem = cp.Problem(cp.Minimize(cp.sum(x)), [dcc.prob(demand <= cp.sum(x, axis=0)) >= 0.8])
+    result = dcc.solve(problem, "mip")
+    assert result.decision[x] == pytest.approx(np.array([[0, 80], [0, 0], [80, 0]]))
+    assert "[2, 0]: 80" in line(result, "x")
+    calibrated = dcc.calibrate(problem, method="cvar", rng=0)
+    assert calibrated.decision[x] == pytest.approx(x.value_sparse.toarray())
