@@ -125,6 +125,7 @@ def test_a_small_entry_beside_a_huge_one_is_shown():
     assert line(dcc.solve(cp.Problem(cp.Minimize(0), [x == [5e8, 12]])), "x") == "5e+08, 12"
 
 
+@pytest.mark.filterwarnings("ignore:Reading from a sparse")  # CVXPY itself does so
 def test_a_sparse_variable_keeps_its_shape():
     x = cp.Variable((3, 2), sparsity=([0, 2], [1, 0]), name="x")
     demand = dcc.RandomParameter(np.arange(1.0, 101))
