@@ -3,6 +3,7 @@
 import importlib as _importlib
 from types import ModuleType as _Module
 
+from cvxdcc._moved import register as _register
 from cvxdcc.ambiguity.custom import PhiDivergence
 from cvxdcc.ambiguity.divergences import (
     KL,
@@ -76,6 +77,8 @@ __all__ = [
     "value_of_data",
     "worst_case_expectation",
 ]
+
+_register([globals()[name] for name in __all__])
 
 
 def __getattr__(name: str) -> _Module:

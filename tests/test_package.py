@@ -14,8 +14,9 @@ import pytest
 import cvxdcc as dcc
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["errors", "_arguments", "_display", "_live_line", "_watch", "_cvxpy", "ambiguity"]
+LAYERS = ["errors", "_arguments", "_display", "_live_line", "_watch", "_stored", "_cvxpy"]
 LAYERS += [
+    "ambiguity",
     "data",
     "losses",
     "engine",
@@ -26,7 +27,7 @@ LAYERS += [
     "explaining",
     "analysis",
 ]
-LAYERS += ["examples", "plot", "__init__", "__main__"]
+LAYERS += ["_moved", "examples", "plot", "__init__", "__main__"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOTEBOOKS = sorted([*ROOT.glob("notebooks/*.ipynb"), *ROOT.glob("notebooks/solutions/*.ipynb")])
 

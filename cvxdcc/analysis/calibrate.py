@@ -12,7 +12,7 @@ import pandas as pd
 
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import Seed, fraction, generator
-from cvxdcc._display import Alarm, number
+from cvxdcc._display import number
 from cvxdcc._watch import Watch
 from cvxdcc.ambiguity.divergences import KL
 from cvxdcc.analysis.holdout import split
@@ -29,26 +29,8 @@ from cvxdcc.methods.registry import method_named
 from cvxdcc.solving.decision import Decision
 from cvxdcc.solving.handover import clear
 from cvxdcc.solving.reading import check_method, check_problem, sense
-from cvxdcc.solving.result import Result
+from cvxdcc.solving.result import Calibration, Result
 from cvxdcc.solving.solve import solve_silently
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Calibration(Result):
-    """A `Result` with the `radius` that was chosen, and the `validation` table behind it."""
-
-    radius: float | list[float] | None = None
-    validation: pd.DataFrame | None = None
-
-    def _more_rows(self) -> list[tuple[str, str]]:
-        rows = []
-        if self.radius is not None:
-            rows.append(("radius", number(self.radius)))
-        for row in () if self.validation is None else self.validation.head(10).itertuples():
-            verdict = "certified" if row.certified else Alarm("NOT certified")
-            evidence = f"{row.violations} of {row.n:,} rows fail, so risk ≤ {row.upper:.4g}"
-            rows.append(("held out", type(verdict)(f"{verdict}: {evidence} (α = {row.alpha:.4g})")))
-        return rows
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import numpy as np
 
 from cvxdcc import _cvxpy
 from cvxdcc._display import html_card, one_line
+from cvxdcc._stored import Stored
 from cvxdcc._watch import Watch
 from cvxdcc.analysis.unserved import unserved
 from cvxdcc.atoms.chance_constraint import ChanceConstraint
@@ -29,7 +30,7 @@ Constraints = Sequence[cp.Constraint]
 
 
 @dataclass(frozen=True, repr=False)
-class Diagnosis:
+class Diagnosis(Stored):
     """What `diagnose` found.
 
     Attributes

@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
+from cvxdcc._stored import State
 from cvxdcc.losses.labels import entry_labels
 
 Names: TypeAlias = list[tuple[Any, ...]]
@@ -39,6 +40,16 @@ class Entries:
                 return cls(tree.shape, list(map(_flat, choice)))
         several = parts if len(parts) > 1 else ()
         return cls(tree.shape, None, tuple((part.text, cls.of(part.excess)) for part in several))
+
+    def stored(self) -> State:
+        """Return the entries as plain values, for `from_stored`."""
+        parts = [(text, part.stored()) for text, part in self.parts]
+        return {"shape": self.shape, "labels": self.labels, "parts": parts}
+
+    @classmethod
+    def from_stored(cls, state: State) -> "Entries":
+        parts = tuple((text, cls.from_stored(part)) for text, part in state["parts"])
+        return cls(state["shape"], state["labels"], parts)
 
     def own_names(self) -> Names:
         return self.labels or list(np.ndindex(self.shape))

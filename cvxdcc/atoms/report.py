@@ -8,7 +8,9 @@ import pandas as pd
 
 from cvxdcc._arguments import Array
 from cvxdcc._display import Alarm, Caution, html_card, listing, number, text_card
+from cvxdcc._stored import State, Stored
 from cvxdcc.atoms.entries import Entries, as_text
+from cvxdcc.data.tail import allowance
 
 _FIGURES = ("alpha", "alpha_prime", "nominal_risk", "worst_case_risk")
 
@@ -24,7 +26,7 @@ class LawRisk:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class RiskReport:
+class RiskReport(Stored):
     """The risk of a decision. With ``each=True`` the risks are arrays.
 
     Attributes
@@ -86,6 +88,22 @@ class RiskReport:
             return NotImplemented
         names = (*_FIGURES, "satisfied")
         return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in names)
+
+    def _state(self) -> State:
+        law = None if self.law is None else dict(vars(self.law))
+        entries = None if self.entries is None else self.entries.stored()
+        return super()._state() | {"law": law, "entries": entries}
+
+    def _restore(self, state: State) -> None:
+        law = None if state["law"] is None else LawRisk(**state["law"])
+        entries = None if state["entries"] is None else Entries.from_stored(state["entries"])
+        super()._restore(state | {"law": law, "entries": entries})
+
+    def _upgraded(self, attributes: State) -> State:
+        if "holds" not in attributes:  # format 1 had one verdict for all entries
+            holds = attributes["nominal_risk"] <= allowance(attributes["alpha_prime"])
+            attributes["holds"] = holds
+        return RiskReport(**attributes)._state()
 
     def verdict(self) -> str:
         law = self.law

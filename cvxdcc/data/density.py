@@ -7,18 +7,30 @@ from typing import Any, Self
 import numpy as np
 
 from cvxdcc._arguments import Array
+from cvxdcc._stored import State, Stored
 from cvxdcc.data.labels import Labelled
-from cvxdcc.data.observations import read_observations
+from cvxdcc.data.observations import Observations, read_observations
 from cvxdcc.errors import TooLargeError
 
 
-class Density(ABC):
+class Density(Stored, ABC):
     """A distribution fitted to observations, from which scenarios can be drawn."""
 
     def __init__(self, data: Any) -> None:
-        self.observations = read_observations(data, copy=True)
+        is_read = isinstance(data, Observations)
+        self.observations: Observations = data if is_read else read_observations(data, copy=True)
         values = self.observations.values
         self._table = np.asarray(values, dtype=float).reshape(len(values), -1)
+
+    def _state(self) -> State:
+        return {"data": self.observations.stored()}
+
+    def _restore(self, state: State) -> None:
+        super()._restore(state | {"data": Observations.from_stored(state["data"])})
+
+    def _upgraded(self, attributes: State) -> State:
+        name = "_observations" if "_observations" in attributes else "observations"
+        return {"data": attributes[name].stored()}
 
     @abstractmethod
     def _draw_table(self, count: int, rng: np.random.Generator) -> Array:

@@ -11,10 +11,11 @@ import pandas as pd
 
 from cvxdcc._arguments import Array
 from cvxdcc._display import html_card, number, one_line
+from cvxdcc._stored import State, Stored
 from cvxdcc.data.containers import is_table_by_name
 from cvxdcc.data.density import check_memory
 from cvxdcc.data.labels import Labelled, only_counts
-from cvxdcc.data.observations import Observations, read_observations
+from cvxdcc.data.observations import Observations, read_observations, read_only
 from cvxdcc.data.weights import read_weights
 from cvxdcc.errors import InputError, TooLargeError
 
@@ -22,7 +23,7 @@ MOST_SCENARIOS = 1_000_000
 _SAMPLE_IT = "Sample it instead: dcc.RandomParameter(law, draws=10_000)."
 
 
-class Discrete:
+class Discrete(Stored):
     """A known law with finitely many outcomes, such as a die or a table of demands.
 
     A `RandomParameter` made of it takes every outcome with its probability, and is independent of
@@ -70,6 +71,16 @@ class Discrete:
         values = self.outcomes.values
         check_memory(count, values[0].size)
         return self.outcomes.with_values(rng.choice(values, count, p=self.probabilities))
+
+    def _state(self) -> State:
+        return {"outcomes": self.outcomes.stored(), "probabilities": self.probabilities}
+
+    def _restore(self, state: State) -> None:
+        self.outcomes = Observations.from_stored(state["outcomes"])
+        self.probabilities = read_only(state["probabilities"])
+
+    def _upgraded(self, attributes: State) -> State:
+        return attributes | {"outcomes": attributes["outcomes"].stored()}
 
     def _rows(self) -> list[tuple[str, str]]:
         index, chances = self.outcomes.index, self.probabilities

@@ -9,11 +9,13 @@ import pandas as pd
 
 from cvxdcc._arguments import Array, whole_number
 from cvxdcc._display import listing
+from cvxdcc._stored import State
 from cvxdcc.ambiguity.ball import Ball
 from cvxdcc.ambiguity.sample_size import Divergence, RadiusRule, warn_if_sparse
 from cvxdcc.data.density import Density
 from cvxdcc.data.labels import ordered, positions
 from cvxdcc.data.lazy import lazy_size
+from cvxdcc.data.observations import Observations
 from cvxdcc.errors import InputError, TooLargeError
 
 _MOST_BINS = 10**7  # a dimension
@@ -102,6 +104,25 @@ class Histogram(Density):
 
     def refitted(self, data: Any) -> Self:
         return type(self)(data, bins=self._bins, independent=self._independent)
+
+    def _state(self) -> State:
+        """The fit is stored too, since a rule such as "auto" changes between releases of NumPy."""
+        settings = {"bins": self._bins, "independent": self._independent}
+        return super()._state() | settings | {"edges": self._edges, "factors": self._factors}
+
+    def _restore(self, state: State) -> None:
+        Density.__init__(self, Observations.from_stored(state["data"]))
+        self._bins = state["bins"]
+        self._independent = state["independent"]
+        self._edges = state["edges"]
+        self._factors = state["factors"]
+
+    def _upgraded(self, attributes: State) -> State:
+        state = super()._upgraded(attributes)
+        state |= {name: attributes[f"_{name}"] for name in ("independent", "edges", "factors")}
+        # Format 1 took a Series of bins by position.
+        names = attributes["observations"].columns if "observations" in attributes else None
+        return state | {"bins": _per_column(attributes["_bins"], len(state["edges"]), names)}
 
     def __repr__(self) -> str:
         counts = " × ".join(str(len(edges) - 1) for edges in self._edges[:6])

@@ -5,6 +5,7 @@ from typing import Any, Self
 import numpy as np
 
 from cvxdcc._arguments import Array, positive_number
+from cvxdcc._stored import State
 from cvxdcc.data.density import Density
 from cvxdcc.errors import InputError
 
@@ -55,6 +56,12 @@ class KernelDensity(Density):
 
     def refitted(self, data: Any) -> Self:
         return type(self)(data, bandwidth=self._bandwidth)
+
+    def _state(self) -> State:
+        return super()._state() | {"bandwidth": self._bandwidth}
+
+    def _upgraded(self, attributes: State) -> State:
+        return super()._upgraded(attributes) | {"bandwidth": attributes["_bandwidth"]}
 
     def __repr__(self) -> str:
         factor = 0.0 if self._kde is None else self._kde.factor

@@ -10,6 +10,7 @@ import pandas as pd
 
 from cvxdcc._arguments import Array
 from cvxdcc._display import listing
+from cvxdcc._stored import State, with_usual_labels, without_arrow
 from cvxdcc.data.cells import row_name
 from cvxdcc.data.containers import as_pandas, unpacked
 from cvxdcc.data.labels import Axes, Labelled, ordered, positions
@@ -33,7 +34,22 @@ class Observations(Labelled):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle or a deep copy has values of its own."""
+        if "columns" in state:  # format 1 had labels only for a table's columns
+            state = {**state, "kept": None}
+            state["axes"] = (state.pop("columns"),) * (state["values"].ndim - 1)
         vars(self).update(state, values=read_only(state["values"]), is_shared=False)
+
+    def stored(self) -> State:
+        """Return the observations as plain values, for `from_stored`."""
+        axes = list(map(without_arrow, self.axes))
+        return {"values": self.values, "axes": axes, "index": without_arrow(self.index)}
+
+    @classmethod
+    def from_stored(cls, state: State) -> "Observations":
+        values = read_only(state["values"])
+        axes = tuple(map(with_usual_labels, state["axes"]))
+        index = with_usual_labels(state["index"])
+        return cls(values, axes, index, None, float(values.min()), float(values.max()))
 
     @property
     def columns(self) -> pd.Index | None:

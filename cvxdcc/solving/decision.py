@@ -1,6 +1,7 @@
 """The variables' values as one solve left them."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -8,8 +9,10 @@ import numpy as np
 
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
+from cvxdcc._cvxpy.identity import Identity, mark, unknown_origin
 from cvxdcc._cvxpy.state import in_full
 from cvxdcc._display import html_card, listing, one_line, text_card
+from cvxdcc._stored import State, Stored
 from cvxdcc.atoms.entries import as_text
 from cvxdcc.errors import LabelError
 
@@ -17,34 +20,77 @@ SHOWN_VARIABLES, _SHOWN_ENTRIES = 8, 10
 _NOISE = 1e-7  # of a variable's largest entry, or of 10 if that is less
 
 
-class Decision(Mapping[cp.Variable, Any]):
+class Decision(Stored, Mapping[cp.Variable, Any]):
     """Maps each variable, or its name, to a copy of its value; to None if there was no decision."""
 
     def __init__(self, variables: Sequence[cp.Variable] = (), labels: Sequence[Any] = ()) -> None:
         """Take the present values. The first variables may have `labels`, axis by axis."""
-        self._variables, self._labels = list(variables), list(labels)
+        self._variables = list(variables)
+        self._labels = list(labels)
         self._values = list(map(in_full, variables, _cvxpy.present_values(variables)))
-        self._places = {variable.id: i for i, variable in enumerate(variables)}
+        self._solved = list(map(mark, variables))  # a deep copy's variables get other ids
 
     def __getitem__(self, key: cp.Variable | str) -> Any:
-        places = (
-            [self._places[key.id]]
-            if isinstance(key, cp.Variable) and key.id in self._places
-            else []
-        )
-        if not places:  # a name, or a variable that got a new id in a deep copy
-            is_name = isinstance(key, str)
-            places = [
-                i for i, v in enumerate(self._variables) if v is key or (is_name and str(v) == key)
-            ]
+        places = self._places_of(key)
         if len(places) != 1:
-            fault = "names several variables" if places[1:] else "is no variable"
-            raise LabelError(
-                f"{one_line(key, 60)} {fault} of the problem that was solved. Give one of the "
-                f"cp.Variables themselves: {listing(map(str, self._variables))}."
-            )
+            raise LabelError(self._why_not_found(key, is_ambiguous=bool(places)))
         value = self._values[places[0]]
         return None if value is None else value.copy()[()]
+
+    def _places_of(self, key: object) -> list[int]:
+        if isinstance(key, str):
+            return [i for i, solved in enumerate(self._solved) if solved.name == key]
+        if not isinstance(key, cp.Variable):
+            return []
+        wanted = Identity.of(key)
+        if wanted in self._places:
+            return [self._places[wanted]]
+        for i, variable in enumerate(self._variables):
+            if variable.id == key.id and Identity.of(variable) == wanted:
+                return [i]
+        return [i for i, solved in enumerate(self._solved) if solved.is_namesake(wanted)]
+
+    @cached_property
+    def _places(self) -> dict[Identity, int]:
+        return {solved: i for i, solved in enumerate(self._solved)}
+
+    def _why_not_found(self, key: object, *, is_ambiguous: bool) -> str:
+        fault = "names several variables" if is_ambiguous else "is no variable"
+        start = f"{one_line(key, 60)} {fault} of the problem that was solved"
+        names = listing(solved.name for solved in self._solved)
+        if not self._solved:
+            return f"{start}, or the release that stored this result kept none. Solve it again."
+        if isinstance(key, cp.Variable) and Identity.of(key).origin != self._solved[0].origin:
+            return (
+                f"{start}, as far as another process can tell: only a name that you gave counts "
+                f"there, as in cp.Variable(name='stock'). Or give a name as text: {names}."
+            )
+        return f"{start}. Give one of the cp.Variables themselves, or its name: {names}."
+
+    def _state(self) -> State:
+        return {
+            "solved": list(map(tuple, self._solved)),
+            "variables": [tuple(Identity.of(variable)) for variable in self._variables],
+            "values": self._values,
+            "labels": self._labels,
+        }
+
+    def _restore(self, state: State) -> None:
+        self._solved = [Identity(*solved) for solved in state["solved"]]
+        self._variables = [Identity(*variable).variable() for variable in state["variables"]]
+        self._values = state["values"]
+        self._labels = state["labels"]
+        for variable, value in zip(self._variables, self._values, strict=True):
+            _cvxpy.store(variable, None if value is None else value.copy())
+
+    def _upgraded(self, attributes: State) -> State:
+        """Format 2 held the variables themselves, and a sparse one's value as CVXPY has it."""
+        variables = attributes["_variables"]
+        origin = unknown_origin()
+        identities = [mark(variable, origin) for variable in variables]
+        values = list(map(in_full, variables, attributes["_values"]))
+        labels = attributes["_labels"]
+        return {"solved": identities, "variables": identities, "values": values, "labels": labels}
 
     def __iter__(self) -> Iterator[cp.Variable]:
         return iter(self._variables)
@@ -56,7 +102,7 @@ class Decision(Mapping[cp.Variable, Any]):
         if not isinstance(other, Decision):
             return NotImplemented
         same = all(map(np.array_equal, self._values, other._values))
-        return same and self._places == other._places
+        return same and [x.id for x in self._solved] == [x.id for x in other._solved]
 
     def rows(self) -> list[tuple[str, str]]:
         """Return a line for each of the first variables that has a value."""

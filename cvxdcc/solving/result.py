@@ -1,18 +1,22 @@
-"""What `solve` returns."""
+"""What `solve` and `calibrate` return."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import cvxpy as cp
+import pandas as pd
 
-from cvxdcc._display import Alarm, Caution, html_card, text_card
+from cvxdcc._display import Alarm, Caution, html_card, number, text_card
+from cvxdcc._stored import State, Stored, with_usual_labels, without_arrow
 from cvxdcc.atoms.report import RiskReport
 from cvxdcc.solving.decision import Decision
 
 _SHOWN = 6  # constraints
+_FIGURES = ("status", "value", "bound", "method", "seconds")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Result:
+class Result(Stored):
     """The outcome of `solve`.
 
     Attributes
@@ -33,7 +37,8 @@ class Result:
         One for each chance constraint, in the problem's order; empty without a decision.
     decision : mapping
         ``decision[variable]`` is the variable's value as this solve left it, whatever was solved
-        since. A variable's name serves as a key too.
+        since. A variable's name serves as a key too. In another process, a variable is found by the
+        name that you gave it.
     """
 
     status: str
@@ -47,6 +52,22 @@ class Result:
     decision: Decision = field(default_factory=Decision, kw_only=True)
     advice: str = field(default="", kw_only=True)  # what the method's answer falls short of
     goal: RiskReport | None = field(default=None, kw_only=True)  # of a probability as objective
+
+    def _state(self) -> State:
+        return super()._state() | {"decision": self.decision.__getstate__()}
+
+    def _restore(self, state: State) -> None:
+        decision = Decision()
+        decision.__setstate__(state["decision"])
+        if "validation" in state:  # see Calibration.__reduce__
+            object.__setattr__(self, "__class__", Calibration)
+            state["validation"] = with_usual_labels(state["validation"])
+        super()._restore(state | {"decision": decision})
+
+    def _upgraded(self, attributes: State) -> State:
+        """Format 1 had `_names` and `_note`, and kept no decision."""
+        state = {name.removeprefix("_"): value for name, value in attributes.items()}
+        return state | {"decision": state.get("decision", Decision()).__getstate__()}
 
     def _rows(self) -> list[tuple[str, str]]:
         figures = {"value": self.value, "bound": self.bound}
@@ -81,3 +102,28 @@ class Result:
 
     def _repr_html_(self) -> str:
         return html_card(self._title(), self._rows())
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Calibration(Result):
+    """A `Result` with the `radius` that was chosen, and the `validation` table behind it."""
+
+    radius: float | list[float] | None = None
+    validation: pd.DataFrame | None = None
+
+    def _state(self) -> State:
+        return super()._state() | {"validation": without_arrow(self.validation)}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """This class is private, so its pickle asks for a `Result`, which then turns into one."""
+        return Result, (*(getattr(self, name) for name in _FIGURES), []), self.__getstate__()
+
+    def _more_rows(self) -> list[tuple[str, str]]:
+        rows = []
+        if self.radius is not None:
+            rows.append(("radius", number(self.radius)))
+        for row in () if self.validation is None else self.validation.head(10).itertuples():
+            verdict = "certified" if row.certified else Alarm("NOT certified")
+            evidence = f"{row.violations} of {row.n:,} rows fail, so risk ≤ {row.upper:.4g}"
+            rows.append(("held out", type(verdict)(f"{verdict}: {evidence} (α = {row.alpha:.4g})")))
+        return rows
