@@ -97,6 +97,8 @@ class RandomParameter(cp.Parameter):
                 f"dcc.Wasserstein(0.05), or dcc.Moments(), not {ambiguity!r}."
             )
         self._ambiguity = ambiguity
+        # A set's pickle leaves these out, and that of a problem needs them.
+        self._radius_parameters = [] if ambiguity is None else ambiguity.radius_parameters()
         check_not_several(data)
         self.distribution = data if is_distribution(data) else None
         self.stream: str | None = None  # the generator's state before the draws

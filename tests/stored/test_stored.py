@@ -282,3 +282,9 @@ def test_a_copied_problem_follows_its_own_radius(duplicate, model, kind, factor)
     assert dcc.solve(problem).value == pytest.approx(before)
     radius.value = 0.001
     assert found == pytest.approx(dcc.solve(problem).value)
+
+
+def test_a_problem_brings_a_parameter_that_only_its_set_uses():
+    ball = dcc.KL(2 * cp.Parameter(name="radius", value=0.01))
+    twin = again(MODELS["safest"](dcc.RandomParameter(HUNDRED, ambiguity=ball), cp.Variable()))
+    assert [x.name() for x in twin.parameters() if type(x) is cp.Parameter] == ["radius"]
