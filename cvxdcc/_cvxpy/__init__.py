@@ -21,6 +21,7 @@ from cvxdcc._cvxpy.stand_ins import (
 from cvxdcc._cvxpy.state import (
     duals,
     have_values,
+    in_full,
     present_values,
     publish,
     restoring,
@@ -77,6 +78,7 @@ __all__ = [
     "excess",
     "exponent",
     "have_values",
+    "in_full",
     "index_key",
     "is_entrywise",
     "is_equality",

@@ -43,13 +43,16 @@ def sizes_of(values: Array, is_noise: Array) -> Array:
 
 def record_noise(variables: Sequence[cp.Variable], noise: Sequence[Any]) -> None:
     """Keep which entries a solve could not tell from 0, for as long as their values stay."""
-    values = _cvxpy.present_values(variables)
-    for variable, value, is_noise in zip(variables, values, noise, strict=True):
-        _cvxpy.notes(variable)["noise"] = value, is_noise
+    for variable, is_noise in zip(variables, noise, strict=True):
+        _cvxpy.notes(variable)["noise"] = _value_of(variable), _cvxpy.in_full(variable, is_noise)
+
+
+def _value_of(variable: cp.Variable) -> Any:
+    return _cvxpy.in_full(variable, *_cvxpy.present_values([variable]))
 
 
 def _of_variable(variable: cp.Variable) -> tuple[Array, Array]:
-    (value,) = _cvxpy.present_values([variable])
+    value = _value_of(variable)
     solved, is_noise = _cvxpy.notes(variable).get("noise", (None, None))
     if np.array_equal(solved, value):
         return (sizes_of(value, is_noise),) * 2

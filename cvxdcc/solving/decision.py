@@ -10,7 +10,6 @@ import numpy as np
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
 from cvxdcc._cvxpy.identity import Identity, mark, unknown_origin
-from cvxdcc._cvxpy.state import in_full
 from cvxdcc._display import html_card, listing, one_line, text_card
 from cvxdcc._stored import State, Stored
 from cvxdcc.atoms.entries import as_text
@@ -27,7 +26,7 @@ class Decision(Stored, Mapping[cp.Variable, Any]):
         """Take the present values. The first variables may have `labels`, axis by axis."""
         self._variables = list(variables)
         self._labels = list(labels)
-        self._values = list(map(in_full, variables, _cvxpy.present_values(variables)))
+        self._values = list(map(_cvxpy.in_full, variables, _cvxpy.present_values(variables)))
         self._solved = list(map(mark, variables))  # a deep copy's variables get other ids
 
     def __getitem__(self, key: cp.Variable | str) -> Any:
@@ -88,7 +87,7 @@ class Decision(Stored, Mapping[cp.Variable, Any]):
         variables = attributes["_variables"]
         origin = unknown_origin()
         identities = [mark(variable, origin) for variable in variables]
-        values = list(map(in_full, variables, attributes["_values"]))
+        values = list(map(_cvxpy.in_full, variables, attributes["_values"]))
         labels = attributes["_labels"]
         return {"solved": identities, "variables": identities, "values": values, "labels": labels}
 

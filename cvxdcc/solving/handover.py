@@ -65,7 +65,7 @@ def _write(outcome: Outcome, point: Point, variables: list[cp.Variable]) -> None
         without_noise = _cvxpy.present_values(variables)
     outcome.write()
     values = without_noise or _cvxpy.present_values(variables)
-    record_noise(variables, [value == 0 for value in values])
+    record_noise(variables, [np.asarray(value == 0) for value in values])
 
 
 def runaways(outcome: Outcome, problem: cp.Problem) -> str:
