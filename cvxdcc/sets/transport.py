@@ -208,6 +208,10 @@ class TransportLimit(Limit):
         fails = shifts(loss.lenient(-np.inf)) > 0
         return np.where(fails, shifts(loss) * np.maximum(norms, _FLAT), 0) if fails.any() else None
 
+    def tuned_like(self, other: Limit) -> Limit:
+        assert isinstance(other, TransportLimit)
+        return replace(self, weights=other.weights, weighted=other.weighted)
+
     def retuned(self, point: Point, prices: Array | None, step: float) -> Limit | None:
         """Make the norms alike at a point, where its limit is then exact."""
         if self.weighted.are_alike:
