@@ -165,6 +165,7 @@ class WorkingSet:
             return self._excess
 
         self._threshold = draft.variables()
+        weights = np.minimum(weights, self.level)  # no scenario is more than the whole tail
         risk = formula(
             losses, self._threshold, weights, positive_part, lambda mean: mean * (1 / self.level)
         )
