@@ -1,10 +1,13 @@
 """Writing a + max(b, c) as the two rows a + b and a + c, whose largest it is."""
 
 import numpy as np
+from scipy import sparse
 
 from cvxdcc._arguments import Array
 from cvxdcc.losses.form import Form, Term
 from cvxdcc.losses.nonlinear import Nonlinear
+
+_ROUNDING = 1e-12
 
 
 def opened(form: Form, *, most: float | None = None) -> tuple[Form, Array]:
@@ -26,6 +29,27 @@ def opened(form: Form, *, most: float | None = None) -> tuple[Form, Array]:
         form = Form.stacked([form.taken(untouched), *split])
         owners = owners[np.concatenate([untouched, *[rows] * len(split)])]
     return form, owners
+
+
+def outer_pieces(form: Form) -> Array:
+    """Return the pieces that the largest needs: the two ends, if all lie on one line.
+
+    4·a₊ + (−a)₊ opens into 0, 4a, −a and 3a, of which only 4a and −a can lead.
+    """
+    columns = []
+    for term in form.terms:
+        cell = np.unique(term.p * (term.c.max() + 1) + term.c, return_inverse=True)[1]
+        columns.append(
+            sparse.coo_array((term.coefficient, (term.row, cell)), (form.size, cell.max() + 1))
+        )
+    table = sparse.hstack([sparse.coo_array((form.size, 1)), *columns]).toarray()
+    sizes = np.abs(table).max(axis=0)
+    steps = (table - table[0]) / np.where(sizes > 0, sizes, 1.0)
+    longest = steps[np.abs(steps).sum(axis=1).argmax()]
+    along = steps @ longest / (longest @ longest or 1.0)
+    if np.abs(steps - np.outer(along, longest)).max() > _ROUNDING or not longest.any():
+        return np.arange(form.size)
+    return np.array([along.argmin(), along.argmax()])
 
 
 def _next(form: Form, *, alone: bool) -> tuple[Term, Array, list[Form]] | None:

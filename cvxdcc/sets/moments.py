@@ -31,6 +31,7 @@ from cvxdcc.losses.form import Form, Shared
 from cvxdcc.losses.level import Level
 from cvxdcc.losses.loss import Loss
 from cvxdcc.losses.moments import at_mean, covariance_root
+from cvxdcc.losses.pieces import outer_pieces
 from cvxdcc.losses.slopes import Norms
 from cvxdcc.sets.affine_event import Group, check_level, groups, times
 from cvxdcc.sets.guard import MEAN, Event, Guard, Protection, Verdict
@@ -210,10 +211,15 @@ class Moments(AmbiguitySet, Guard):
 
     def groups(self, event: Event) -> list[Group]:
         found = groups(event, self, "moments", lambda: covariance_root(event.parameters), 2)
-        maxima = [group.form for group in found if not group.each]
         takes_two = event.kind == MEAN and not self._mean_radius
+        if takes_two:
+            found = [
+                g.taken(outer_pieces(g.form)) if not g.each and g.form.size > 2 else g
+                for g in found
+            ]
+        maxima = [group.form for group in found if not group.each]
         if event.kind != "prob" and not all(takes_two and _is_affine_pair(x) for x in maxima):
-            but = " but one cp.maximum(a, b) of affine terms" * takes_two
+            but = " but one with a single kink, such as cp.maximum(a, b)" * takes_two
             raise InputError(
                 f"Under {self}, {event.kind} takes a loss that is affine in the random parameters, "
                 f"and no maximum of several{but}. Use dcc.Wasserstein or a φ-ball such as dcc.KL."
