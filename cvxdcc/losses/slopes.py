@@ -1,8 +1,7 @@
 """The slopes aⱼ(x) of rows that are affine in ξ, and their norms."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
-from typing import Any
+from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
@@ -10,11 +9,9 @@ from scipy import sparse
 
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
-from cvxdcc.losses.compiler import Observed
+from cvxdcc.losses.compiler import Observed, is_number
 from cvxdcc.losses.form import Form, Shared, Term
 from cvxdcc.losses.loss import Loss
-from cvxdcc.losses.moments import is_affine_in_data
-from cvxdcc.losses.nonlinear import Nonlinear
 from cvxdcc.losses.scenarios import Batch, Feature
 
 
@@ -42,48 +39,7 @@ def slopes(form: Form, starts: dict[int, int], width: int) -> tuple[Form, Array,
     return whole, *np.divmod(cells, width)
 
 
-def steepest(loss: Loss) -> sparse.csr_array | None:
-    """Return the largest slope of each row in each component, if one point reaches them all.
-
-    That is so if the slopes are numbers, and each maximum bends along one component only.
-    """
-    starts, width = _layout(loss)
-
-    def of_affine(form: Form) -> sparse.csr_array | None:
-        is_fixed = is_affine_in_data(form) and not form.random_part().shared()
-        return _of_feature(form, starts, width) if is_fixed else None
-
-    bends = [(t, t.source or t.feature) for t in loss.form.terms]
-    bends = [(term, atom) for term, atom in bends if isinstance(atom, Nonlinear)]
-    low = high = of_affine(Form(loss.size, [t for t in loss.form.terms if t not in dict(bends)]))
-    for term, atom in bends:
-        assert isinstance(atom, Nonlinear)
-        if (
-            low is None
-            or high is None
-            or (term.source and term.feature)
-            or (atom.leaning * term.coefficient <= 0).any()
-        ):
-            return None
-        pieces = atom.branches(term.c if term.source else term.p)
-        found: list[Any] = [of_affine(piece.scaled(term.coefficient)) for piece in pieces]
-        if any(piece is None for piece in found):
-            return None
-        least, most = (
-            reduce(extreme, found)
-            for extreme in (sparse.csr_array.minimum, sparse.csr_array.maximum)
-        )
-        if np.diff(((most - least) != 0).indptr).max() > 1:
-            return None
-        adder = sparse.csr_array(
-            (np.ones(len(term.row)), (term.row, np.arange(len(term.row)))),
-            (loss.size, len(term.row)),
-        )
-        low, high = low + adder @ least, high + adder @ most
-    return abs(low).maximum(abs(high)) if bends and low is not None and high is not None else None
-
-
-def _layout(loss: Loss) -> tuple[dict[int, int], int]:
+def layout(loss: Loss) -> tuple[dict[int, int], int]:
     *starts, width = np.cumsum([0, *(t[0].size for t in loss.scenarios.tables.values())]).tolist()
     return dict(zip(loss.scenarios.tables, starts, strict=True)), width
 
@@ -122,6 +78,14 @@ class _Bases:
 
 
 @dataclass(frozen=True, eq=False)
+class _GivenBases:
+    source: Shared
+
+    def at(self, loss: Loss) -> Array:
+        return self.source.value(Batch(1, {}, dict(loss.point)))
+
+
+@dataclass(frozen=True, eq=False)
 class Norms:
     """Row j's norm is `factors[j]` times base number `kinds[j]`, which for −1 is the number 1.
 
@@ -130,14 +94,21 @@ class Norms:
 
     factors: Array
     kinds: Array
-    bases: _Bases | None
+    bases: _Bases | _GivenBases | None
+
+    @classmethod
+    def given(cls, norms: cp.Expression) -> "Norms":
+        """Return the norms that are the entries of a convex vector."""
+        if is_number(norms):
+            return cls(np.ravel(norms.value), np.full(norms.size, -1), None)
+        return cls(np.ones(norms.size), np.arange(norms.size), _GivenBases(Shared(norms)))
 
     @classmethod
     def of(cls, loss: Loss, metric: Array, order: float) -> "Norms":
         """Return ‖metric·aⱼ‖, for a matrix or for a vector that stands for a diagonal one."""
-        starts, width = _layout(loss)
+        starts, width = layout(loss)
         form, rows, components = slopes(loss.form, starts, width)
-        matrix, sources = _as_matrix(form.scaled(metric[components] if metric.ndim == 1 else 1.0))
+        matrix, sources = as_matrix(form.scaled(metric[components] if metric.ndim == 1 else 1.0))
         varies = np.bincount(rows, np.diff(matrix[:, :-1].indptr), loss.size) > 0
         fixed = sparse.csr_array(
             (matrix[:, [-1]].toarray()[:, 0], (rows, components)), (loss.size, width)
@@ -204,7 +175,7 @@ class Norms:
         return Form.of_source(Shared(cp.max(norms))).taken(everywhere)
 
 
-def _as_matrix(form: Form) -> tuple[sparse.csr_array, list[Shared]]:
+def as_matrix(form: Form) -> tuple[sparse.csr_array, list[Shared]]:
     """Return the matrix that takes a form's sources, followed by a 1, to its entries."""
     sources = form.shared()
     starts = dict(zip([*sources, None], np.cumsum([0, *(s.size for s in sources)]), strict=True))

@@ -33,6 +33,11 @@ class Group:
     rows: Array  # of the event's loss, for each piece
     entries: Array  # of the event, for each requirement
     each: bool
+    is_bound: bool = False  # its rows are not affine, and their norms are Lipschitz constants
+
+    def taken(self, pieces: Array) -> "Group":
+        form, norms = self.form.taken(pieces), self.norms.rows(pieces)
+        return replace(self, form=form, norms=norms, rows=self.rows[pieces])
 
     def loss(self, event: Event) -> Loss:
         return replace(event.loss, form=self.form)
@@ -68,15 +73,33 @@ def groups(
     return list(notes[key])
 
 
+def whole_rows(event: Event, form: Form, norms: Norms, *, is_bound: bool) -> Group:
+    """Return the group of an event whose rows are not opened into pieces."""
+    each = not event.joint or form.size == 1
+    return Group(form, norms, np.arange(form.size), np.arange(event.size), each, is_bound)
+
+
+def has_too_many_pieces(loss: Loss) -> bool:
+    notes = _cvxpy.notes(loss.form)
+    if "too many pieces" not in notes:
+        notes["too many pieces"] = opened(loss.form, most=_most(loss))[0].size > _most(loss)
+    return bool(notes["too many pieces"])
+
+
+def _most(loss: Loss) -> int:
+    return max(_MOST_PIECES, _PER_ROW * loss.size)
+
+
 def _affine_pieces(event: Event, owner: object) -> tuple[Form, Array]:
-    most = max(_MOST_PIECES, _PER_ROW * event.loss.size)
-    form, rows = opened(event.loss.form, most=most)
-    if form.size > most:
+    if has_too_many_pieces(event.loss):
         raise TooLargeError(
             f"{owner} needs this {event.kind}(...) as the largest of some affine pieces, and its "
-            f"sum of maxima has over {most:,} of them. Give each term an atom of its own, which is "
-            "more cautious, or use a φ-ball such as dcc.KL."
+            f"sum of maxima has over {_most(event.loss):,} of them. If each maximum reads one "
+            "component of the data, a Wasserstein ball takes it with order=1, or with order=inf "
+            "and norm=inf. Otherwise give each term an atom of its own, which is more "
+            "conservative, or use a φ-ball such as dcc.KL."
         )
+    form, rows = opened(event.loss.form, most=_most(event.loss))
     if not is_affine_in_data(form):
         raise InputError(
             f"{owner} takes only losses that are affine in the random parameters, or maxima of "

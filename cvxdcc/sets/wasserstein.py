@@ -5,6 +5,8 @@ For rows Lⱼ = aⱼ(x)ᵀξ + bⱼ(x), with ‖·‖ the dual norm:
     order 1   worst-case CVaR = CVaR(maxⱼ Lⱼ) + θ/α·maxⱼ‖aⱼ‖, which at α = 1 is the worst-case mean;
               the chance constraint itself is in `transport.py`
     order ∞   everything is as without ambiguity, for the rows Lⱼ + θ‖aⱼ‖
+
+A long sum of maxima has too many such rows, and is taken component by component instead.
 """
 
 import math
@@ -14,8 +16,8 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from scipy import sparse
 
+from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
 from cvxdcc._display import html_card
 from cvxdcc.ambiguity.base import AmbiguitySet
@@ -27,15 +29,24 @@ from cvxdcc.losses.form import Form
 from cvxdcc.losses.level import Level
 from cvxdcc.losses.loss import Loss
 from cvxdcc.losses.moments import deviations
-from cvxdcc.losses.slopes import steepest
+from cvxdcc.losses.separable import largest_over_box, lipschitz, most_maxima
+from cvxdcc.losses.slopes import Norms
 from cvxdcc.sets import transport
-from cvxdcc.sets.affine_event import Group, check_level, groups, times
+from cvxdcc.sets.affine_event import (
+    Group,
+    check_level,
+    groups,
+    has_too_many_pieces,
+    times,
+    whole_rows,
+)
 from cvxdcc.sets.divergence import Reweighting
 from cvxdcc.sets.guard import MEAN, Event, Guard, Protection, Verdict
 from cvxdcc.sets.scale import Scale
 
 _DUALS = {1: math.inf, 2: 2, math.inf: 1}
 _NOMINAL = Reweighting(None)
+_FEW_MAXIMA = 2  # a sum of so few is quicker to solve as its affine pieces
 
 
 class Wasserstein(AmbiguitySet, Guard):
@@ -95,8 +106,6 @@ class Wasserstein(AmbiguitySet, Guard):
         return self._scale.given
 
     def limits(self, event: Event) -> list[Protection]:
-        if (raised := self._raised_mean(event)) is not None:
-            return _NOMINAL.limits(raised)
         found: list[Protection] = []
         for group in self.groups(event):
             loss, level = group.loss(event), group.level(event)
@@ -107,19 +116,6 @@ class Wasserstein(AmbiguitySet, Guard):
                 limits = self._of_order_one(event, group)
             found += map(group.protection, limits)
         return found
-
-    def _raised_mean(self, event: Event) -> Event | None:
-        """Return a mean with θ times its Lipschitz constant added, if that needs no pieces.
-
-        A sum over many items has too many to list.
-        """
-        is_mean = self._order == 1 and event.kind == MEAN
-        slopes = steepest(event.loss) if is_mean else None
-        if slopes is None:
-            return None
-        norms = sparse.linalg.norm(slopes * self._metric(event), _DUALS[self._norm], axis=1)
-        margin = times(event.level.map(self._radius_for), Form.constant(norms))
-        return replace(event, loss=event.loss.plus(margin))
 
     def _of_order_one(self, event: Event, group: Group) -> list[Limit]:
         loss, level, norms = group.loss(event), group.level(event), group.norms
@@ -141,8 +137,6 @@ class Wasserstein(AmbiguitySet, Guard):
         return self.radius_value() / check_level(alpha, self, is_chance=is_chance)
 
     def measure(self, event: Event) -> Array:
-        if (raised := self._raised_mean(event)) is not None:
-            return _NOMINAL.measure(raised)
         values, radius = np.empty(event.size), self.radius_value()
         for group in self.groups(event):
             loss, levels = group.loss(event), event.level.read()[group.entries]
@@ -170,7 +164,8 @@ class Wasserstein(AmbiguitySet, Guard):
             if self._order == 1 and is_smooth.any():
                 strict = loss.lenient(np.where(is_smooth, np.inf, -np.inf))
                 risks[group.entries] = self._risks(strict, norms, each=group.each)
-        return Verdict(risks, lenient <= tail.allowance(levels))
+        is_bound = any(group.is_bound for group in self.groups(event))
+        return Verdict(risks, lenient <= tail.allowance(levels), is_bound)
 
     def _risks(self, loss: Loss, norms: Array, *, each: bool) -> Array:
         radius, weights = self.radius_value(), loss.scenarios.weights
@@ -205,6 +200,11 @@ class Wasserstein(AmbiguitySet, Guard):
             raise InputError(
                 f"method='gaussian' has no formulation under {self}. Use 'cvar', 'refine' or 'mip'."
             )
+        if method == "mip" and any(group.is_bound for group in self.groups(event)):
+            raise InputError(
+                f"Under {self}, the exact program needs each affine piece of this sum of maxima, "
+                "and there are too many. Use method='refine'."
+            )
         are_alike = all(group.each or group.norms.are_alike for group in self.groups(event))
         if method == "mip" and self._order == 1 and not are_alike:
             raise InputError(
@@ -213,8 +213,37 @@ class Wasserstein(AmbiguitySet, Guard):
             )
 
     def groups(self, event: Event) -> list[Group]:
+        by_component = self._by_component(event)
+        if by_component is not None:
+            return [by_component]
         metric = partial(self._metric, event)
         return groups(event, self, self._scale.key, metric, _DUALS[self._norm])
+
+    def _by_component(self, event: Event) -> Group | None:
+        """Return a sum of maxima whole, if it separates and its pieces are not needed.
+
+        A mean and a CVaR need none. The distance to failure does, or else it is only bounded.
+        """
+        loss, maxima = event.loss, most_maxima(event.loss.form)
+        if event.is_chance and not event.is_plain:
+            is_wanted = maxima > 1 and has_too_many_pieces(loss)
+        else:
+            is_wanted = maxima > (0 if event.kind == MEAN and self._order == 1 else _FEW_MAXIMA)
+        if not is_wanted:
+            return None
+        if self._order == 1:
+            notes, key = _cvxpy.notes(loss.form), f"lipschitz {self._norm} {self._scale.key}"
+            if key not in notes:
+                notes[key] = lipschitz(loss, self._metric(event), _DUALS[self._norm])
+            return notes[key] and whole_rows(event, loss.form, notes[key], is_bound=True)
+        if self._norm != math.inf:
+            return None
+        half_widths = times(event.level.map(self._radius_for), Form.constant(self._metric(event)))
+        form, none = (
+            largest_over_box(loss, half_widths),
+            Norms.given(cp.Constant(np.zeros(loss.size))),
+        )
+        return None if form is None else whole_rows(event, form, none, is_bound=False)
 
     def _metric(self, event: Event) -> Array:
         return np.concatenate(list(map(self._scale.of, event.parameters)))
