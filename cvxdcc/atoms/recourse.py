@@ -176,7 +176,7 @@ class Recourse(Precompiled):
 
 class _Feasible(_cvxpy.Inequality):
     def __init__(self, margin: cp.Expression, zero: Any, constr_id: int | None = None) -> None:
-        super().__init__(margin, cp.Expression.cast_to_const(zero), constr_id)
+        super().__init__(margin, cp.Expression.cast(zero), constr_id)
 
     def name(self) -> str:
         return f"{self.args[0].margin_of}.feasible"

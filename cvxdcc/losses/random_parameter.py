@@ -208,10 +208,10 @@ class RandomParameter(cp.Parameter):
     __mul__, __rmul__ = _by_name("__mul__", (-1, 0)), _by_name("__rmul__", (0, -1))
 
     def __le__(self, other: Any) -> cp.Constraint:
-        return _Comparison(self, self.cast_to_const(self._matched(other, None)))
+        return _Comparison(self, self.cast(self._matched(other, None)))
 
     def __ge__(self, other: Any) -> cp.Constraint:
-        return _Comparison(self.cast_to_const(self._matched(other, None)), self)
+        return _Comparison(self.cast(self._matched(other, None)), self)
 
     def __repr__(self) -> str:
         ball = "" if self._ambiguity is None else f", {self._ambiguity}"
