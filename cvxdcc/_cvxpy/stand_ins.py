@@ -1,11 +1,13 @@
 """Nodes of our own that stand in CVXPY's trees and lists."""
 
+import sys
 from collections.abc import Callable
 from typing import Any, NoReturn
 
 import cvxpy as cp
 from cvxpy.atoms.affine.wraps import Wrap
 from cvxpy.atoms.atom import Atom
+from cvxpy.utilities.deterministic import unique_list
 
 from cvxdcc.errors import BY_BISECTION, SolveError
 
@@ -62,11 +64,17 @@ class OnDemand(Wrap):
         return self if args is None else args[0]
 
 
+def _is_asked_by(function: Callable[..., Any]) -> bool:
+    """Tell whether the calling method was called by `function`, or by a comprehension in it."""
+    asker = sys._getframe(2).f_code.co_qualname
+    return asker.partition(".<locals>")[0] == function.__qualname__
+
+
 class Tripwire(cp.Parameter):
     """Listed before a parameter that can never have a value, to explain that in its own words.
 
-    `Problem.solve` asks for the name of the first parameter without a value. Nothing else does,
-    since this one stands in no tree.
+    `Problem.solve` asks for the name of the first parameter without a value, and gets the error.
+    Any other caller, such as `Problem.param_dict`, gets the name.
     """
 
     def __init__(self, label: str, error: Callable[[str], Exception]) -> None:
@@ -74,7 +82,9 @@ class Tripwire(cp.Parameter):
         self._label, self._error = label, error
 
     def name(self) -> str:
-        raise self._error(self._label)
+        if _is_asked_by(cp.Problem._solve):
+            raise self._error(self._label)
+        return self._label
 
     def __repr__(self) -> str:
         return f"Tripwire({self._label})"
@@ -83,9 +93,10 @@ class Tripwire(cp.Parameter):
 
 
 class Claim(cp.Variable):
-    """An idle variable that raises an error wherever it meets the variable that it claims.
+    """An idle variable that raises an error in a problem that also has the variable it claims.
 
-    CVXPY gathers the variables of a problem in a set, where these two have the same hash.
+    CVXPY gathers the variables of a problem in a set, where these two have the same hash. In a user's
+    own set or dictionary they are just two different keys.
     """
 
     def __init__(self, variable: cp.Variable, error: Callable[[str], Exception]) -> None:
@@ -96,7 +107,7 @@ class Claim(cp.Variable):
         return hash(self.variable)
 
     def __eq__(self, other: object) -> bool:
-        if other is self.variable:
+        if other is self.variable and _is_asked_by(unique_list):
             raise self._error(str(other))
         return other is self
 
