@@ -6,7 +6,7 @@
 from cvxpy.constraints import Inequality
 from cvxpy.problems.problem import SolverStats
 
-from cvxdcc._cvxpy.matrices import Matrices, solve_quietly, to_matrices
+from cvxdcc._cvxpy.matrices import Matrices, forget_compilation, solve_quietly, to_matrices
 from cvxdcc._cvxpy.notes import abridged, contents, not_noted, notes
 from cvxdcc._cvxpy.stand_ins import (
     Claim,
@@ -77,6 +77,7 @@ __all__ = [
     "duals",
     "excess",
     "exponent",
+    "forget_compilation",
     "have_values",
     "in_full",
     "index_key",

@@ -51,7 +51,10 @@ class Matrices:
 
     def refilled(self) -> "Matrices":
         """Return them at the parameters' present values. Under DPP that compiles nothing."""
-        return _compiled(self._problem, self._settings)
+        matrices = _compiled(self._problem, self._settings)
+        if self._settings["ignore_dpp"]:
+            forget_compilation(self._problem)
+        return matrices
 
     def write(self, x: Array, y: Array) -> None:
         """Set the problem's variables and duals."""
@@ -60,18 +63,28 @@ class Matrices:
         _write(self._problem, chain.invert(solved, inverse))
 
 
-def to_matrices(problem: cp.Problem) -> Matrices:
+def forget_compilation(problem: cp.Problem) -> None:
+    """Drop the canonical forms that CVXPY has cached on a problem's variables and parameters.
+
+    A deep copy gives a leaf a new id but keeps the old one in that cache. Compiling the copy then
+    aborts the interpreter.
+    """
     for leaf in (*problem.variables(), *problem.parameters()):
-        # A deep copy keeps this under the original's id, on which CVXPY aborts the interpreter.
         for name in [name for name in vars(leaf) if name.endswith("canonical_form")]:
             delattr(leaf, name)
+
+
+def to_matrices(problem: cp.Problem) -> Matrices:
+    forget_compilation(problem)  # it may be a deep copy itself
     atoms = {atom.__name__ for atom in problem.atoms()}
     powers = {"Power", "Pnorm", "GeoMean"}
     needs_powers = atoms & powers or any("Pow" in type(c).__name__ for c in problem.constraints)
     approximates = atoms & {f"{name}Approx" for name in powers}
     target = _NoPowerCone() if approximates and not needs_powers else _AnyCone()
     settings = {"ignore_dpp": not problem.is_dpp(), "canon_backend": _backend(problem)}
-    return _compiled(problem, settings | {"solver": target})
+    matrices = _compiled(problem, settings | {"solver": target})
+    forget_compilation(problem)
+    return matrices
 
 
 def _compiled(problem: cp.Problem, settings: dict[str, Any]) -> Matrices:

@@ -89,7 +89,9 @@ def transform(problem: cp.Problem, method: str = "cvar", **options: Any) -> cp.P
     elif chosen.restrict is not None:
         constraints = constraints + _restricted(model, chosen.restrict)
     cost, *constraints = _with_copies_in_view([cost, *constraints])
-    return cp.Problem(cp.Minimize(cost) if model.sense > 0 else cp.Maximize(-cost), constraints)
+    plain = cp.Problem(cp.Minimize(cost) if model.sense > 0 else cp.Maximize(-cost), constraints)
+    _cvxpy.forget_compilation(plain)  # so that it can be copied, whatever was solved before
+    return plain
 
 
 def _restricted(model: Model, restrict: Restriction) -> list[cp.Constraint]:
