@@ -33,7 +33,14 @@ class Level:
         return value
 
     def map(self, function: Callable[[Any], Any]) -> "Level":
+        """Return a function of it. A lambda here would keep a problem from being pickled."""
         return Level(self.source, self.parameters, (*self.steps, function))
+
+    def __mul__(self, factor: float) -> "Level":
+        return self.map(partial(np.multiply, factor))
+
+    def __truediv__(self, divisor: float) -> "Level":
+        return self.map(partial(_divided, divisor=divisor))
 
     def frozen(self) -> "Level":
         return Level(self.read())
@@ -48,6 +55,10 @@ class Level:
     def _shaped(self, shape: tuple[int, ...]) -> Array | None:
         unset = any(parameter.value is None for parameter in self.parameters)
         return None if unset else np.array(np.broadcast_to(self.read(), shape))
+
+
+def _divided(value: Any, divisor: float) -> Any:
+    return value / divisor
 
 
 class Risk:

@@ -4,6 +4,8 @@ The constraint is s·log Σ wᵢ·exp(Lᵢ/s) − s·log α′ ≤ 0, which is c
 At the best s, its left side is the entropic value at risk.
 """
 
+from functools import partial
+
 import cvxpy as cp
 import numpy as np
 
@@ -21,7 +23,7 @@ def restrict(limit: Limit) -> Surrogate:
     lightest, events = weights.min(), loss.size if limit.each else 1
     if not limit.level.parameters and limit.levels.max() <= lightest:
         return [limit.as_cvar()]  # the best s is 0, where every scenario must hold
-    log_odds = limit.level.map(lambda level: -np.log(np.maximum(level, lightest)))
+    log_odds = limit.level.map(partial(np.maximum, lightest)).map(np.log).map(np.negative)
     worst = cp.Variable((events, loss.count))  # at least each scenario's largest row
     s, terms = cp.Variable(events, nonneg=True), cp.Variable((events, loss.count))
     # termsᵢ ≥ s·(wᵢ/α′)·exp(Lᵢ/s), with the factor moved into the exponent.
