@@ -75,7 +75,7 @@ class Limit:
     def split(self) -> "Limit":
         """Return the CVaR limit in which each row has an even share of the level."""
         rows = 1 if self.each else self.loss.size
-        return Limit(self.loss, self.level.map(lambda level: level / rows), each=True)
+        return Limit(self.loss, self.level / rows, each=True)
 
     def in_units(self, spreads: Array) -> "Limit":
         return replace(self, loss=self.loss.scaled(1 / spreads))

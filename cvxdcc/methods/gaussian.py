@@ -31,7 +31,7 @@ def restrict(limit: Limit) -> list[cp.Constraint]:
     loss = limit.loss
     check_affine(loss)
     sharing = 1 if limit.each else loss.size
-    factor = limit.level.map(lambda level: quantile(level / sharing)).expression((loss.size,))
+    factor = (limit.level / sharing).map(quantile).expression((loss.size,))
     # Scenario 0 is the mean; the others lie one standard deviation along each principal axis.
     loss = loss.on(principal_scenarios(loss.scenarios))
     mean = loss.expression(*all_pairs(1, loss.size))

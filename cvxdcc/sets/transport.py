@@ -148,8 +148,8 @@ class TransportLimit(Limit):
 
     def split(self) -> Limit:
         rows = 1 if self.each else self.loss.size
-        margin = times(self.premium.map(lambda premium: premium * rows), self.norms.form)
-        return Limit(self.loss.plus(margin), self.level.map(lambda x: x / rows), each=True)
+        margin = times(self.premium * rows, self.norms.form)
+        return Limit(self.loss.plus(margin), self.level / rows, each=True)
 
     def row(self, row: int) -> Limit:
         level, premium = (x.map(itemgetter(row)) for x in (self.level, self.premium))
