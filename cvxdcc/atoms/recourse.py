@@ -106,7 +106,7 @@ class Recourse(Precompiled):
         Its loss is the least amount by which the inequalities that hold data or first-stage
         variables must all be loosened. That is negative where they have room to spare.
         """
-        margin, own = cp.Variable(name="margin"), {variable.id for variable in self.own}
+        margin, own = cp.Variable(name="cvxdcc.margin"), {variable.id for variable in self.own}
         rows, floor = list(self.rows), [margin >= 0]
         for i, row in enumerate(rows):
             excess, found = _cvxpy.excess(row), _cvxpy.contents(row)

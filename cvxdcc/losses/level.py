@@ -49,7 +49,7 @@ class Level:
         """Return it as a non-negative constant, or as one parameter, which keeps a problem DPP."""
         if not self.parameters:
             return cp.Constant(self._shaped(shape))
-        name = f"α′ from {', '.join(map(str, self.parameters))}"
+        name = f"cvxdcc.level({', '.join(map(str, self.parameters))})"
         return cp.CallbackParam(partial(self._shaped, shape), shape, nonneg=True, name=name)
 
     def _shaped(self, shape: tuple[int, ...]) -> Array | None:

@@ -137,12 +137,9 @@ def _drafted(session: Session, draft: Draft) -> list[cp.Constraint]:
         is_taken[columns] = True
         parts += [(A[:, columns[first]], holder[first])] if len(first) else []
     is_new = np.arange(program.width) >= draft.base.width
-    for mask, name in (
-        (is_new & ~program.integer, "inner"),
-        (is_new & program.integer, "given_up"),
-    ):
+    for name, is_binary in (("inner", False), ("given_up", True)):
+        mask = is_new & (program.integer == is_binary)
         if mask.any():
-            parts.append(
-                (A[:, mask], cp.Variable(mask.sum(), name=name, boolean=name == "given_up"))
-            )
+            variable = cp.Variable(mask.sum(), name=f"cvxdcc.{name}", boolean=is_binary)
+            parts.append((A[:, mask], variable))
     return ties + [constraint for _, _, constraint in as_constraints(parts, b, cones)]
