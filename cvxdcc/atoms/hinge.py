@@ -30,8 +30,8 @@ class Hinge:
         self._is_maximum = not level.parameters and np.max(level.read()) <= self._lightest
         floored = level.map(partial(np.maximum, self._lightest))
         self._factor = floored.map(np.reciprocal).map(_as_column).expression((size, 1))
-        self.threshold = cp.Variable((size, 1), name="t")
-        self.tail = cp.Variable((size, 1), name="tail", nonneg=True)
+        self.threshold = cp.Variable((size, 1), name="cvxdcc.t")
+        self.tail = cp.Variable((size, 1), name="cvxdcc.tail", nonneg=True)
         self.variables = [self.threshold, self.tail]
 
     def expression(self, count: int | None = None) -> cp.Expression:

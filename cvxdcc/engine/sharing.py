@@ -39,7 +39,7 @@ def with_names(roots: Sequence[Any]) -> tuple[list[Any], list[cp.Constraint]]:
     if not (is_deep or before > 1.5 * (after + _WORTH_A_NAME * len(named)) + 50):
         return list(roots), []
     ends = np.cumsum([node.size for node in named])
-    whole, names = cp.Variable(int(ends[-1]), name="shared"), {}
+    whole, names = cp.Variable(int(ends[-1]), name="cvxdcc.shared"), {}
     for node, end in zip(named, ends.tolist(), strict=True):
         name = whole[end - node.size : end]
         name = name if node.ndim == 1 else cp.reshape(name, node.shape, order="F")

@@ -40,7 +40,7 @@ def lean_mean(loss: Loss, *, convex: bool) -> tuple[cp.Expression, Loss | None]:
     if not kinked:
         return mean, None
     products = Form.of_products(kinked)
-    means = cp.Variable(products.size, name="means")
+    means = cp.Variable(products.size, name="cvxdcc.means")
     excess = Form.total([products, Form.of_source(Shared(means)).scaled(-1.0)])
     rows = np.concatenate([term.row for term in kinked])
     total = mean + _adder(rows, np.ones(len(rows)), loss.size) @ means

@@ -69,7 +69,7 @@ class _Search:
         self._model, self._goal, self._solvers = model, goal, solvers
         self._aside = replace(solvers, tells=False, verbose=False)
         self._spreads = typical_spreads(Session.of(self._with(goal), self._aside), [goal])[0]
-        slack = cp.Variable(name="slack")
+        slack = cp.Variable(name="cvxdcc.slack")
         self._slack = Shared(slack)
         self._relaxed = {"cost": slack, "constraints": [*model.constraints, slack >= -1]}
         self.best = Outcome(cp.USER_LIMIT)

@@ -42,7 +42,7 @@ class Reweighting(Guard):
             return [WorstMeanLimit(event.loss, Level(1.0), each=True, ball=ball)]
         # The lowest values give up some weight to the highest, which leaves a CVaR and a maximum.
         moved = event.level.map(lambda level: ball.worst_case_risk(0.0))
-        top, loss = Form.of_source(Shared(cp.Variable(event.size, name="top"))), event.loss
+        top, loss = Form.of_source(Shared(cp.Variable(event.size, name="cvxdcc.top"))), event.loss
         mixed = Form.total([loss.form.scaled(1 - moved.read()), top.scaled(moved.read())])
         return [
             Limit(loss.plus(top.scaled(-1.0)), Level(0.0), each=True),

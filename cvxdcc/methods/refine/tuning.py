@@ -58,7 +58,7 @@ def _improved(
 
 def _any_feasible(model: Model, solvers: Solvers, solve: Solve) -> tuple[Model, Outcome]:
     """Tune for the least slack that the limits need, until they need none."""
-    slack = cp.Variable(nonneg=True, name="slack")
+    slack = cp.Variable(nonneg=True, name="cvxdcc.slack")
     source = Shared(slack)
     limits = [x.less(source) if x.is_tunable else x for x in model.limits]
     eased = replace(model, cost=slack, limits=limits)
