@@ -1,15 +1,11 @@
 """`python -m cvxdcc`: the lot-sizing example, from observations to a comparison of methods."""
 
-import io
-import sys
-
 import cvxdcc as dcc
+from cvxdcc._display import printable
 from cvxdcc.examples import demand_history, lot_sizing
 
 
 def main() -> None:
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="replace")  # not every console has an α
     history, future = demand_history(2000, rng=0), demand_history(20_000, rng=1)
     histogram = dcc.Histogram(history, bins=10, independent=True)
     ball = histogram.confidence_set(dcc.KL, confidence=0.95)
@@ -19,7 +15,7 @@ def main() -> None:
     print("Lot sizing: plan six days of production so that 90% of weeks have no shortage.\n")
     print(f"  data        {histogram}")
     print(f"  ambiguity   {ball}, the histogram's 95% confidence set")
-    print(f"  risk level  α = 0.1 → α′ = {ball.perturbed_risk(0.1):.4f}\n", flush=True)
+    print(printable(f"  risk level  α = 0.1 → α′ = {ball.perturbed_risk(0.1):.4f}\n"), flush=True)
     methods = ("scenario", "cvar", "refine", "mip")
     table = dcc.compare(problem, methods, data={demand: future}, time_limit=5)
     formats = dict.fromkeys(

@@ -1,5 +1,7 @@
 """Text and HTML for the objects that users look at."""
 
+import re
+import sys
 from collections.abc import Iterable, Sequence
 from html import escape
 from typing import Any
@@ -8,6 +10,14 @@ import numpy as np
 
 # These classes keep MathJax from reading a $ in a user's label as mathematics.
 _PLAIN_TEXT = "tex2jax_ignore mathjax_ignore"
+
+# Our notation in ASCII, for streams that are not Unicode.
+_WORDS = "α alpha,γ gamma,δ delta,ε epsilon,η eta,θ theta,κ kappa,λ lambda,μ mu,ξ xi,φ phi,χ chi,"
+_WORDS += "Σ sum,Φ Phi,∈ in,∉ not in,∞ inf,√ sqrt,∘ o,ℓ l"
+_SIGNS = "− -,– -,· *,∗ *,× x,→ ->,⇒ =>,′ ',″ '',≤ <=,≥ >=,⪯ <<,⪰ >>,… ...,‖ ||,½ (1/2)"
+_IN_WORDS = {pair[0]: pair[2:] for pair in _WORDS.split(",")}
+_IN_SIGNS = str.maketrans({pair[0]: pair[2:] for pair in _SIGNS.split(",")})
+_SCRIPTS = {"_": ("₀₁₂₃₄₅₆₇₈₉₊₋ᵢⱼₖ", "0123456789+-ijk"), "^": ("¹²³⁻ᵀ", "123-T")}
 
 
 class Alarm(str):
@@ -20,6 +30,25 @@ class Caution(str):
     """Text that deserves a second look."""
 
     style = ";background-color:#ffd866;color:#000000"
+
+
+def printable(text: str, stream: Any = None) -> str:
+    """Return text that a stream can encode; by default, that `print` can.
+
+    Unicode streams get it unchanged. Others, such as a pipe on Windows, get alpha' for α′.
+    """
+    encoding = getattr(stream or sys.stdout, "encoding", None)
+    if not isinstance(encoding, str) or encoding.lower().startswith("utf"):
+        return text
+    # A space keeps a spelled-out symbol apart from the next one, as in "lambda phi".
+    symbols = "".join(_IN_WORDS)
+    letters = symbols + "A-Za-z" + "".join(scripts for scripts, _ in _SCRIPTS.values())
+    text = re.sub(f"(?<=[{letters}])(?=[{symbols}])|(?<=[{symbols}])(?=[A-Za-z0-9])", " ", text)
+    for mark, (scripts, plain) in _SCRIPTS.items():
+        text = re.sub(f"([{scripts}]+)", rf"{mark}\1", text)
+        text = text.translate(str.maketrans(scripts, plain))
+    text = text.translate(_IN_SIGNS).translate(str.maketrans(_IN_WORDS))
+    return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def one_line(thing: object, width: int = 160) -> str:
@@ -45,8 +74,9 @@ def number(value: Any, digits: int = 4) -> str:
 
 def text_card(title: str, rows: Sequence[tuple[str, str]]) -> str:
     """Lay out a title over aligned name and value pairs."""
+    rows = [(printable(name), printable(value)) for name, value in rows]
     width = max((len(name) for name, _ in rows), default=0)
-    return "\n".join([title, *(f"  {name:<{width}}  {value}" for name, value in rows)])
+    return "\n".join([printable(title), *(f"  {name:<{width}}  {value}" for name, value in rows)])
 
 
 def html_card(title: str, rows: Sequence[tuple[str, str]]) -> str:

@@ -6,6 +6,8 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
+from cvxdcc._display import printable
+
 
 def live_line() -> Callable[[str], None] | None:
     """Return a function that draws the line, or clears it with "". None if nobody would see it."""
@@ -23,6 +25,7 @@ class _InTerminal:
         self._stream, self._width = sys.stderr, 0
 
     def __call__(self, text: str) -> None:
+        text = printable(text, self._stream)
         text = text[: shutil.get_terminal_size().columns - 1]  # a wrapped line cannot be redrawn
         if text or self._width:
             self._stream.write(f"\r{text:<{self._width}}\r")

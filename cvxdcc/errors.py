@@ -7,6 +7,8 @@ from types import FrameType
 
 import cvxpy as cp
 
+from cvxdcc._display import printable
+
 _PACKAGE = str(Path(__file__).parent)
 # On Clarabel, CVXPY's bisection takes a diverging solve for a feasible one.
 BY_BISECTION = (
@@ -15,7 +17,18 @@ BY_BISECTION = (
 )
 
 
-class DccError(Exception):
+class _Printable(Exception):
+    """Its message can be printed on both standard streams, whatever their encodings."""
+
+    def __str__(self) -> str:
+        message = Exception.__str__(self)  # KeyError would put it in quotes
+        return printable(printable(message), sys.stderr)
+
+    def __repr__(self) -> str:
+        return printable(super().__repr__())
+
+
+class DccError(_Printable):
     """Base of every error that cvxdcc raises.
 
     Each error also derives from the built-in or CVXPY error that a caller would expect, such as
@@ -23,7 +36,7 @@ class DccError(Exception):
     """
 
 
-class DccWarning(UserWarning):
+class DccWarning(_Printable, UserWarning):
     """Category of every warning that cvxdcc gives."""
 
 
@@ -37,8 +50,6 @@ class UsageError(DccError, TypeError, ValueError):
 
 class LabelError(DccError, KeyError):
     """A label or a name is not there."""
-
-    __str__ = Exception.__str__  # KeyError would put the message in quotes
 
 
 class TooLargeError(InputError, MemoryError):

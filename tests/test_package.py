@@ -14,7 +14,7 @@ import pytest
 import cvxdcc as dcc
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["errors", "_arguments", "_display", "_live_line", "_watch", "_stored", "_cvxpy"]
+LAYERS = ["_display", "errors", "_arguments", "_live_line", "_watch", "_stored", "_cvxpy"]
 LAYERS += [
     "ambiguity",
     "data",

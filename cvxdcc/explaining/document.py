@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
+from cvxdcc._display import printable
 from cvxdcc.explaining.notation import as_latex, as_text, prose
 
 _WIDTH = 92
@@ -40,7 +41,7 @@ class Explanation:
         parts = [self.title]
         for number, (heading, blocks) in enumerate(self.sections, start=1):
             parts += [f"{number}. {heading}", *(textwrap.indent(_text(b), "   ") for b in blocks)]
-        return "\n\n".join(parts)
+        return printable("\n\n".join(parts))
 
     def _repr_markdown_(self) -> str:
         parts = [f"### {self.title}"]
@@ -51,9 +52,9 @@ class Explanation:
 
 def _text(block: Block) -> str:
     if isinstance(block, str):
-        text = prose(block, typeset=False)
+        text = printable(prose(block, typeset=False))
         return textwrap.fill(text, _WIDTH, break_long_words=False, break_on_hyphens=False)
-    lines = [Line(*map(as_text, line)) for line in block]
+    lines = [Line(*(printable(as_text(part)) for part in line)) for line in block]
     lead = max(len(line.lead) for line in lines)
     width = max((len(x.formula) for x in lines if x.remark and len(x.formula) < 60), default=0)
     return "\n".join(f"{x.lead:<{lead}}  {x.formula:<{width}}   {x.remark}".rstrip() for x in lines)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array, Seed, generator, whole_number
-from cvxdcc._display import html_card, listing, number
+from cvxdcc._display import html_card, listing, number, printable
 from cvxdcc.ambiguity.base import AmbiguitySet
 from cvxdcc.data.containers import as_pandas
 from cvxdcc.data.discrete import Discrete
@@ -216,7 +216,7 @@ class RandomParameter(cp.Parameter):
     def __repr__(self) -> str:
         ball = "" if self._ambiguity is None else f", {self._ambiguity}"
         count = len(self._weights)
-        return f"RandomParameter({self}, shape {self.shape}, {count:,} scenarios{ball})"
+        return printable(f"RandomParameter({self}, shape {self.shape}, {count:,} scenarios{ball})")
 
     def _repr_html_(self) -> str:
         seen = self.observations
