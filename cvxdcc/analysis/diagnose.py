@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdcc import _cvxpy
-from cvxdcc._display import html_card, one_line
+from cvxdcc._display import html_card, one_line, printable
 from cvxdcc._stored import Stored
 from cvxdcc._watch import Watch
 from cvxdcc.analysis.unserved import unserved
@@ -48,7 +48,7 @@ class Diagnosis(Stored):
     message: str
 
     def __repr__(self) -> str:
-        return f"Diagnosis: {self.cause}\n  {self.message}"
+        return printable(f"Diagnosis: {self.cause}\n  {self.message}")
 
     def _repr_html_(self) -> str:
         return html_card(f"Diagnosis: {self.cause}", [("", self.message)])

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.special import ndtr
 
 from cvxdcc._arguments import Array, unwrapped
-from cvxdcc._display import html_card, number
+from cvxdcc._display import html_card, number, printable
 from cvxdcc.atoms.entries import Entries, Part
 from cvxdcc.atoms.nodes import TailAtom, watching
 from cvxdcc.atoms.report import LawRisk, RiskReport
@@ -239,7 +239,7 @@ class ChanceConstraint(cp.NonNeg):
         return f"α = {number(self.alpha)}{perturbed}"
 
     def __repr__(self) -> str:
-        return f"{self}, {self._levels()}"
+        return printable(f"{self}, {self._levels()}")
 
     def _repr_html_(self) -> str:
         rows = [

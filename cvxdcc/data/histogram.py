@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cvxdcc._arguments import Array, whole_number
-from cvxdcc._display import listing
+from cvxdcc._display import listing, printable
 from cvxdcc._stored import State
 from cvxdcc.ambiguity.ball import Ball
 from cvxdcc.ambiguity.sample_size import Divergence, RadiusRule, warn_if_sparse
@@ -128,7 +128,7 @@ class Histogram(Density):
         counts = " × ".join(str(len(edges) - 1) for edges in self._edges[:6])
         more = " × …" if len(self._edges) > 6 else ""
         kind = ", independent" if self._independent else ""
-        return f"Histogram({len(self._table):,} observations, {counts}{more} bins{kind})"
+        return printable(f"Histogram({len(self._table):,} observations, {counts}{more} bins{kind})")
 
 
 def _per_column(bins: Any, width: int, names: pd.Index | None) -> list[Any]:
