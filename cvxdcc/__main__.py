@@ -21,7 +21,8 @@ def main() -> None:
     formats = dict.fromkeys(
         ["gap", "nominal_risk", "worst_case_risk", "test_risk"], "{:.1%}".format
     )
-    formats |= {"objective": "{:.0f}".format, "seconds": "{:.1f}".format}
+    formats |= dict.fromkeys(["objective", "test_objective"], "{:.0f}".format)
+    formats |= {"seconds": "{:.1f}".format}
     print(table.rename_axis(None).to_string(formatters=formats))
     print(f"\ntest_risk is the share of {len(future):,} unseen weeks with a shortage.")
 
