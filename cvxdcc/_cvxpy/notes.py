@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
+from cvxpy.lin_ops.lin_utils import ID_COUNTER
 from cvxpy.utilities.canonical import Canonical
 
 from cvxdcc._cvxpy.trees import arguments, bottom_up, rewrite
@@ -18,7 +19,17 @@ _SHOWN_LEVELS, _TOO_DEEP = 7, 24
 
 class _Notes(dict[str, Any]):
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Notes, ()  # a copy's leaves get new ids, so it starts afresh
+        return _copied_notes, (ID_COUNTER.count,)
+
+
+def _copied_notes(next_id: int) -> _Notes:
+    """Return empty notes, since the leaves of a deep copy get new ids.
+
+    Those of a pickle keep theirs. Each process counts ids from 1, so one that loads a pickle must
+    skip the ids in use, or CVXPY would take a new variable for one of the problem's.
+    """
+    ID_COUNTER.count = max(ID_COUNTER.count, next_id)
+    return _Notes()
 
 
 def notes(node: Any) -> dict[str, Any]:
