@@ -5,6 +5,7 @@
 
 from cvxpy.constraints import Inequality
 from cvxpy.problems.problem import SolverStats
+from cvxpy.reductions.solvers.solver import Solver
 
 from cvxdcc._cvxpy.matrices import Matrices, forget_compilation, solve_quietly, to_matrices
 from cvxdcc._cvxpy.notes import abridged, contents, not_noted, notes
@@ -61,6 +62,7 @@ __all__ = [
     "ObjectiveOnly",
     "OnDemand",
     "Opaque",
+    "Solver",
     "SolverStats",
     "SubjectTo",
     "Tripwire",

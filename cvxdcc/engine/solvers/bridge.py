@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -18,12 +19,13 @@ from cvxdcc.engine.cones import Cone, Cones, Kind
 from cvxdcc.engine.program import Program, square_root
 from cvxdcc.engine.solvers.dialects import DIALECTS, GAP, Dialect, merged
 from cvxdcc.engine.solvers.messages import Reply, Request, Unable, refusal
+from cvxdcc.errors import UsageError
 
 Parts = list[tuple[sparse.csr_array, cp.Expression]]  # stands for Σ matrix @ expression
 
 
 def solve(program: Program, request: Request, solver: Any) -> Reply:
-    name = solver.upper() if isinstance(solver, str) else solver.name()
+    name = _name(solver)
     dialect, integer = DIALECTS.get(name, Dialect()), program.integer
     blocks = [
         (m, cp.Variable(m.sum(), integer=m is integer)) for m in (~integer, integer) if m.any()
@@ -79,6 +81,17 @@ def solve(program: Program, request: Request, solver: Any) -> Reply:
     )
 
 
+def _name(solver: Any) -> str:
+    if isinstance(solver, str):
+        return solver.upper()
+    if isinstance(solver, _cvxpy.Solver):
+        return str(solver.name())
+    raise UsageError(
+        f"solver= takes one solver's name, not {one_line(repr(solver), 60)}. Leave it out, or "
+        f"choose one of {', '.join(cp.installed_solvers())}."
+    )
+
+
 def _options(dialect: Dialect, program: Program, request: Request) -> dict[str, Any]:
     ours = dialect.exact if program.is_integer else dialect.accurate
     if request.seconds < math.inf and dialect.time_limit:
@@ -94,17 +107,19 @@ def _as_solver_error(name: str, request: Request) -> Iterator[None]:
     """Pass on a solver's own reason, such as a licence's limit, in an error of a known kind."""
     try:
         yield
-    except cp.SolverError as error:
-        if any(reason in str(error) for reason in ("not installed", "cannot solve", "not MIP")):
-            raise Unable(str(error)) from None
-        raise
     except (MemoryError, Warning):
         raise
     except Exception as error:  # each solver has classes of its own
+        inabilities = ("not installed", "cannot solve", "not MIP")
+        if isinstance(error, cp.SolverError) and any(words in str(error) for words in inabilities):
+            raise Unable(str(error)) from None
         for option in request.options:
-            if option in str(error):
-                raise refusal(option, name, error) from None
-        raise cp.SolverError(one_line(error, 300)) from error
+            if re.search(rf"\b{re.escape(option)}\b", str(error)):
+                raise refusal(option, name, one_line(error, 300)) from None
+        reason = one_line(error, 300).rstrip(".")
+        if request.options:
+            reason += f". The cause may be {'=, '.join(request.options)}=: correct or omit that"
+        raise cp.SolverError(reason) from error
 
 
 def _ask(question: Callable[[Any], Any], handle: Any) -> Any:

@@ -36,7 +36,8 @@ def solve(program: Program, request: Request) -> Reply:
     if program.is_integer:
         raise Unable("The solver CLARABEL cannot solve this problem: it has integer variables.")
     settings = clarabel.DefaultSettings()
-    settings.verbose, settings.time_limit = request.verbose, request.seconds
+    settings.verbose = bool(request.verbose)
+    settings.time_limit = request.seconds
     is_semidefinite = any(cone.kind is Kind.SEMIDEFINITE for cone in program.cones.runs)
     if program.A.nnz <= _MODEST and not is_semidefinite:
         settings.direct_solve_method = "qdldl"
@@ -45,13 +46,20 @@ def solve(program: Program, request: Request) -> Reply:
         try:
             if option != "accept_unknown":  # CVXPY's own, and what is done here anyway
                 setattr(settings, option, value)
-        except (AttributeError, TypeError) as error:
+        except (AttributeError, OverflowError, TypeError, ValueError) as error:
             raise refusal(option, "CLARABEL", error) from None
     A = program.A.tocsc()
     A.data *= -1
     cones = [cone for run in program.cones.runs for cone in _cones(run)]
     data = _upper_triangle(program), program.c.tolist(), _as_lists(A), program.b.tolist()
-    solver, should_stop = clarabel.DefaultSolver(*data, cones, settings), request.should_stop
+    try:
+        solver = clarabel.DefaultSolver(*data, cones, settings)
+    except Exception as error:  # Clarabel has no class of its own for this
+        if "Bad settings" not in str(error):
+            raise
+        named = [option for option in request.options if option in str(error)]
+        raise refusal("=, ".join(named or request.options), "CLARABEL", error) from None
+    should_stop = request.should_stop
     if should_stop is not None and hasattr(solver, "set_termination_callback"):  # from 0.11
         solver.set_termination_callback(lambda info: should_stop())
     solution = solver.solve()

@@ -95,6 +95,6 @@ def merged(ours: dict[str, Any], theirs: dict[str, Any]) -> dict[str, Any]:
     """Return a new set of options in which `theirs` win, inside nested dictionaries too."""
     options = {}
     for name, value in (ours | theirs).items():
-        is_nested = isinstance(value, dict)
-        options[name] = merged(ours.get(name, {}), value) if is_nested and name in ours else value
+        is_nested = isinstance(value, dict) and isinstance(ours.get(name), dict)
+        options[name] = merged(ours[name], value) if is_nested else value
     return {name: dict(v) if isinstance(v, dict) else v for name, v in options.items()}
