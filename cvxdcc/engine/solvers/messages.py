@@ -52,4 +52,5 @@ class Reply:
 
 
 def refusal(option: str, solver: str, reason: object) -> UsageError:
-    return UsageError(f"{option}= is no option of the method, and {solver} refused it: {reason}")
+    cause = f"{option}= is no option of the method, and {solver} refused it: {reason}"
+    return UsageError(f"{cause.rstrip('.')}. Correct it, or leave it out.")
