@@ -86,9 +86,11 @@ def solve(program: Program, request: Request) -> Reply:
     is_integer = program.is_integer
     highs = loaded(program, _own_options(program, request), with_bounds=is_integer)
     options = dict(request.options)
-    options |= options.pop("highs_options", {})  # CVXPY takes them both ways
+    if isinstance(options.get("highs_options"), dict):
+        options |= options.pop("highs_options")  # CVXPY takes them both ways
     for option, value in options.items():
-        if not accepted(highs.setOptionValue(option, value)):
+        is_scalar = np.isscalar(value)  # anything else raises a TypeError
+        if not (is_scalar and accepted(highs.setOptionValue(option, value))):
             raise refusal(option, "HIGHS", f"it has no such option, or none that takes {value!r}")
     _listen(highs, program, request)
     if "threads" in options:  # their number is fixed when they start
