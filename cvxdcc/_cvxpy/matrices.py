@@ -11,6 +11,7 @@ from scipy import sparse
 
 from cvxdcc._arguments import Array
 from cvxdcc._cvxpy.state import restoring, store
+from cvxdcc._cvxpy.trees import check_exponent, walk
 
 
 class _AnyCone(CLARABEL):
@@ -77,6 +78,10 @@ def forget_compilation(problem: cp.Problem) -> None:
 def to_matrices(problem: cp.Problem) -> Matrices:
     forget_compilation(problem)  # it may be a deep copy itself
     atoms = {atom.__name__ for atom in problem.atoms()}
+    if problem.parameters() and atoms & {"Power", "PowerApprox"}:
+        for part in (problem.objective, *problem.constraints):
+            for node in walk(part):
+                check_exponent(node)
     powers = {"Power", "Pnorm", "GeoMean"}
     needs_powers = atoms & powers or any("Pow" in type(c).__name__ for c in problem.constraints)
     approximates = atoms & {f"{name}Approx" for name in powers}

@@ -15,6 +15,8 @@ from scipy import sparse
 
 from cvxdcc._arguments import Array
 from cvxdcc._cvxpy.stand_ins import OnDemand
+from cvxdcc._display import one_line
+from cvxdcc.errors import InputError, NoValueError
 
 # Atoms are told by class name, so that one which a CVXPY release lacks is no import error.
 _KINDS = {
@@ -88,6 +90,16 @@ def exponent(node: cp.Expression) -> float | None:
     return float(node.p.value) if kind(node) == "power" else None
 
 
+def check_exponent(node: Any) -> None:
+    """Refuse a parameter as an exponent, which CVXPY compiles only in geometric programs."""
+    if kind(node) == "power" and isinstance(node.p, cp.Parameter):
+        raise InputError(
+            f"{one_line(node.args[0], 60)} is raised to the parameter {node.p}, and CVXPY needs a "
+            "number there. Write the number, and build the problem anew for each exponent. For a "
+            f"positive constant b, write cp.exp({node.p} * np.log(b))."
+        )
+
+
 def arguments(node: Any) -> list[Any]:
     """Return what an atom or a constraint is applied to; nothing for a leaf or a stand-in."""
     is_sealed = isinstance(node, OnDemand) or any(isinstance(a, cp.Problem) for a in node.args[:1])
@@ -106,6 +118,8 @@ def slopes(node: cp.Expression, position: int) -> tuple[bool, bool]:
 
 def numeric(node: cp.Expression, values: Sequence[Array]) -> Array:
     """Apply an atom to NumPy arrays."""
+    if isinstance(getattr(node, "M", None), cp.Parameter) and node.M.value is None:  # of huber
+        raise NoValueError(f"The parameter {node.M} has no value. Set its .value first.")
     return dense(node.numeric(list(values)))
 
 

@@ -29,6 +29,8 @@ def check_random(trees: Sequence[cp.Expression], atom: str) -> None:
             raise InputError(f"{one_line(tree)} has no entries. Check its slices.")
         for node in _cvxpy.not_noted(tree, "checked"):
             if isinstance(node, cp.Expression):
+                if not isinstance(_cvxpy.setting(node, "p"), RandomParameter):  # has its own error
+                    _cvxpy.check_exponent(node)
                 _cvxpy.analyse(node)
                 if not _cvxpy.arguments(node) and node.is_complex():
                     raise InputError(
