@@ -37,7 +37,7 @@ def fraction(value: Any, name: str) -> float:
 def whole_number(value: Any, name: str, *, least: int) -> int:
     """Return `value` as an integer of at least `least`; 1e4 counts as an integer."""
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (is_number and float(value).is_integer() and value >= least):
+    if not (is_number and least <= value < np.inf and value == int(value)):
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 
