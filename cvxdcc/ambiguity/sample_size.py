@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.special import chdtri
 
 from cvxdcc._arguments import Array, fraction, probabilities, unwrapped, whole_number
+from cvxdcc._display import one_line
 from cvxdcc.ambiguity.ball import Ball
 from cvxdcc.ambiguity.custom import PhiDivergence
 from cvxdcc.ambiguity.divergences import CressieRead
@@ -18,6 +20,8 @@ from cvxdcc.errors import InputError, UsageError, warn
 Divergence: TypeAlias = Ball | type[Ball]
 
 _PER_CELL = 5  # the usual rule for trusting a χ² approximation
+_MOST = 1e300  # cells or observations; not far above this, floats overflow
+_ASYMPTOTIC = 1e-6  # the relative gap between α and α′ below which a difference quotient is noise
 
 
 def as_ball(divergence: Divergence) -> Ball:
@@ -57,22 +61,33 @@ class RadiusRule:
         counts = [count for count in cells if count > 1]
         if not counts:
             return cls(ball, 0.0, 0.0)
-        if max(counts) > 1e300:
-            raise InputError("The histogram has over 1e300 cells. Use independent=True.")
+        if max(counts) > _MOST:
+            raise InputError(
+                "The histogram has over 1e300 cells. Use fewer bins, or independent=True in "
+                "dcc.Histogram."
+            )
         quantile = chdtri(float(sum(count - 1 for count in counts)), miss)
         # A product's ℓ₁ distance is at most the sum of its marginals', which share the miss rate.
         logs = [b * math.log(2) + math.log1p(-(2.0 ** (1 - b))) for b in counts]
         variation = sum(math.sqrt(2 * (log - math.log(miss / len(counts)))) for log in logs)
-        return cls(ball, ball.curvature * quantile / 2, ball.kink * variation)
+        return cls(ball, float(ball.curvature * quantile / 2), ball.kink * variation)
 
     def radius(self, n: Any) -> Any:
         return self.smooth / n + self.kinked / np.sqrt(n)
 
     def slope(self, n: float) -> float:
-        return -self.smooth / n**2 - self.kinked / (2 * n**1.5)
+        return -(self.smooth / n + self.kinked / (2 * math.sqrt(n))) / n
+
+    def sample_size(self, radius: float) -> float:
+        """Return the N at which d(N) is this radius, by solving a quadratic equation in √N."""
+        if radius == 0:
+            return math.inf
+        half = self.kinked / (2 * radius)
+        root = half + math.sqrt(half * half + self.smooth / radius)
+        return root * root
 
     def alpha_prime(self, alpha: float, n: float) -> float:
-        return self.ball.with_radius(self.radius(n)).perturbed_risk(alpha)
+        return self.ball.with_radius(self.radius(float(n))).perturbed_risk(alpha)
 
 
 def warn_if_sparse(n: float, cells: int, remedy: str) -> None:
@@ -150,12 +165,25 @@ def value_of_data(
         nominal = rule.alpha_prime(alpha, n)
         if nominal in (0, alpha):
             return 0.0
+        if alpha - nominal < _ASYMPTOTIC * alpha:  # there α − α′ falls as 1/√N
+            return (alpha - nominal) / (2 * n)
         # dα′/dN = d′(N)/g′(α′), with g′ from a five-point stencil in log α′.
         step = 2e-3 * min(math.log(alpha / nominal), 1.0)
         g = [rule.ball.two_point(alpha, nominal * math.exp(k * step)) for k in (-2, -1, 1, 2)]
-        return rule.slope(n) * nominal * 12 * step / (g[0] - 8 * g[1] + 8 * g[2] - g[3])
+        change = g[0] - 8 * g[1] + 8 * g[2] - g[3]
+        # Where g overflows, α′ is 0 for all purposes.
+        return rule.slope(n) * nominal * 12 * step / change if change < 0 else 0.0
 
-    return unwrapped(np.vectorize(value)(probabilities(alpha, "alpha"), _sample_sizes(n)))
+    alphas = probabilities(alpha, "alpha")
+    sizes = _sample_sizes(n)
+    try:
+        pairs = np.broadcast(alphas, sizes)
+    except ValueError:
+        raise InputError(
+            f"alpha has shape {alphas.shape} and n has {sizes.shape}, which do not broadcast. "
+            "For every combination, pass one of them as a column."
+        ) from None
+    return unwrapped(np.reshape([value(float(a), float(size)) for a, size in pairs], pairs.shape))
 
 
 def samples_needed(
@@ -190,9 +218,13 @@ def samples_needed(
             f"α′ stays below α = {alpha:g} for every sample size, so it cannot reach {target:g}. "
             "Ask for a smaller alpha_prime."
         )
-    radius = rule.ball.two_point(alpha, target)
-    root = (rule.kinked + math.sqrt(rule.kinked**2 + 4 * radius * rule.smooth)) / (2 * radius)
-    n = max(round(root**2), 1)  # the nearest whole number is the answer or one short of it
+    size = rule.sample_size(rule.ball.two_point(alpha, target))
+    if size > _MOST:
+        raise InputError(
+            f"The number of observations at which α′ = {target!r} for α = {alpha!r} is too large "
+            "to compute. Ask for a smaller alpha_prime, or use a larger alpha or fewer bins."
+        )
+    n = max(round(size), 1)  # the nearest whole number is the answer or one short of it
     return n if rule.alpha_prime(alpha, n) >= target else n + 1
 
 
@@ -201,11 +233,11 @@ def _rule(divergence: Divergence, bins: int, confidence: float) -> RadiusRule:
 
 
 def _sample_sizes(n: ArrayLike) -> Array:
-    sizes = np.asarray(n)
-    if (
-        sizes.dtype.kind not in "iuf"
-        or not sizes.size
-        or not np.all((sizes >= 1) & (sizes < 1e300))
-    ):
-        raise InputError(f"n, the number of observations, must be at least 1, not {n!r}.")
+    sizes = np.asarray(n, dtype=object)  # which keeps an integer that is too large for NumPy
+    are_numbers = all(isinstance(x, Real) and not isinstance(x, bool) for x in sizes.flat)
+    if not (sizes.size and are_numbers and all(1 <= x < _MOST for x in sizes.flat)):
+        raise InputError(
+            "n, the number of observations, must be at least 1 and below 1e300, not "
+            f"{one_line(repr(n), 60)}."
+        )
     return sizes.astype(float)
