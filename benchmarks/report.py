@@ -1,7 +1,8 @@
 """Measuring time and memory, and printing tables in Markdown."""
 
+import io
+import math
 import platform
-import resource
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -39,6 +40,11 @@ def apart(work: Callable[..., T], *arguments: Any) -> T:
 
 
 def peak_megabytes() -> float:
+    """Return the most memory that this process has used; NaN on Windows, which lacks `resource`."""
+    try:
+        import resource
+    except ImportError:
+        return math.nan
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / (1e6 if sys.platform == "darwin" else 1e3)
 
@@ -48,6 +54,9 @@ def rounded(number: float, digits: int = 3) -> str:
 
 
 def print_setting() -> None:
+    """Begin a report. It is Markdown, and so UTF-8 even in a pipe on Windows."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")
     packages = ", ".join(f"{name} {version(name)}" for name in ("cvxpy", "clarabel", "highspy"))
     print(f"Python {platform.python_version()}, {packages}, {cpu_count()} cores\n")
 
