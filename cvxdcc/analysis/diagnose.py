@@ -77,7 +77,8 @@ def diagnose(problem: cp.Problem) -> Diagnosis:
     """
     check_problem(problem)
     with _cvxpy.restoring(problem.variables(), problem.constraints), Watch("diagnose") as watch:
-        return _Inquiry(problem, watch).diagnosis()
+        found = _Inquiry(problem, watch).diagnosis()
+    return Diagnosis(found.cause, printable(found.message))
 
 
 class _Inquiry:
