@@ -163,7 +163,7 @@ class Draft:
             c, P, offset = np.bincount(cost.column, cost.value, self.width), None, cost.constant[0]
         elif P is not None and more:
             starts = np.append(P.indptr, np.full(more, P.indptr[-1]))
-            P = sparse.csr_array((P.data, P.indices, starts), (self.width, self.width))
+            P = sparse.csr_array((P.data, P.indices, starts), (self.width, self.width), copy=True)
         b, cones = np.append(base.b, added.constant), Cones([*base.cones.runs, *self.cones])
         return Program(sparse.csr_array(layout, shape), b, cones, c, integer, P, offset)
 

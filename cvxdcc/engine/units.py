@@ -137,7 +137,7 @@ class _Fit:
         size = equations.shape[1]
         scaled = equations.data * weights.repeat(np.diff(equations.indptr))
         weighted = sparse.csc_array(
-            (scaled, equations.indices, equations.indptr), equations.shape[::-1]
+            (scaled, equations.indices, equations.indptr), equations.shape[::-1], copy=True
         )
         normal = weighted @ equations
         # A size that nothing speaks of is 1.
