@@ -55,7 +55,7 @@ def solve(program: Program, request: Request) -> Reply:
     try:
         solver = clarabel.DefaultSolver(*data, cones, settings)
     except Exception as error:  # Clarabel has no class of its own for this
-        if "Bad settings" not in str(error):
+        if "settings" not in str(error):
             raise
         named = [option for option in request.options if option in str(error)]
         raise refusal("=, ".join(named or request.options), "CLARABEL", error) from None
