@@ -11,6 +11,7 @@ from cvxdcc._cvxpy.matrices import Matrices, forget_compilation, solve_quietly, 
 from cvxdcc._cvxpy.notes import abridged, contents, not_noted, notes
 from cvxdcc._cvxpy.stand_ins import (
     Claim,
+    Derived,
     ObjectiveOnly,
     OnDemand,
     Opaque,
@@ -58,6 +59,7 @@ from cvxdcc._cvxpy.trees import (
 
 __all__ = [
     "Claim",
+    "Derived",
     "Inequality",
     "Matrices",
     "ObjectiveOnly",

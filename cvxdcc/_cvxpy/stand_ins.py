@@ -1,7 +1,7 @@
 """Nodes of our own that stand in CVXPY's trees and lists."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 import cvxpy as cp
@@ -90,6 +90,17 @@ class Tripwire(cp.Parameter):
         return f"Tripwire({self._label})"
 
     __str__ = __repr__
+
+
+class Derived(cp.CallbackParam):
+    """A function of other parameters. It lists those too, so that `param_dict` has them."""
+
+    def __init__(self, sources: Sequence[cp.Parameter], *args: Any, **options: Any) -> None:
+        self._sources = sources
+        super().__init__(*args, **options)
+
+    def parameters(self) -> list[cp.Parameter]:
+        return [*self._sources, self]
 
 
 class Claim(cp.Variable):

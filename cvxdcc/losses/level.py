@@ -9,6 +9,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array, probabilities
 from cvxdcc.ambiguity.ball import Ball
 from cvxdcc.ambiguity.base import AmbiguitySet
@@ -50,7 +51,8 @@ class Level:
         if not self.parameters:
             return cp.Constant(self._shaped(shape))
         name = f"cvxdcc.level({', '.join(map(str, self.parameters))})"
-        return cp.CallbackParam(partial(self._shaped, shape), shape, nonneg=True, name=name)
+        read = partial(self._shaped, shape)
+        return _cvxpy.Derived(self.parameters, read, shape, nonneg=True, name=name)
 
     def _shaped(self, shape: tuple[int, ...]) -> Array | None:
         unset = any(parameter.value is None for parameter in self.parameters)
