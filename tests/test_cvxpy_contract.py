@@ -1,5 +1,7 @@
 """What `_cvxpy.py` assumes of CVXPY. A failure here says what a new release changed."""
 
+import copy
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -137,6 +139,23 @@ def test_variables_are_gathered_in_a_set_where_a_claim_meets_its_variable():
     ):
         with pytest.raises(LookupError):
             problem.solve()
+    assert len({own, *claims}) == 3
+
+
+def test_only_a_solve_springs_a_tripwire():
+    tripwire = _cvxpy.Tripwire("wire", LookupError)
+    problem = cp.Problem(cp.Minimize(tripwire))
+    assert problem.param_dict["wire"] is tripwire
+    with pytest.raises(LookupError):
+        problem.solve()
+
+
+def test_compiling_leaves_nothing_on_a_leaf_that_holds_its_id():
+    own, p = cp.Variable(), cp.Parameter(value=2.0)
+    problem = cp.Problem(cp.Minimize(own), [own >= p])
+    _cvxpy.to_matrices(problem)
+    assert not [name for leaf in (own, p) for name in vars(leaf) if "canonical" in name]
+    assert copy.deepcopy(problem).solve() == pytest.approx(2)
 
 
 def test_an_expression_brings_its_constraints_and_is_dpp_only_if_they_are():
