@@ -1,3 +1,6 @@
+import io
+from contextlib import redirect_stdout
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -21,7 +24,11 @@ def test_lot_sizing_is_the_model_that_it_describes():
     assert dcc.solve(lot_sizing(dcc.RandomParameter(history))).value == pytest.approx(expected)
 
 
-def test_the_command_prints_a_comparison(capsys):
-    main()
-    rows = {line.split()[0]: line.split() for line in capsys.readouterr().out.splitlines() if line}
+def test_the_command_prints_a_comparison_even_to_a_pipe_on_windows():
+    with redirect_stdout(io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True)) as pipe:
+        main()
+    text = pipe.buffer.getvalue().decode("ascii")
+    assert "alpha = 0.1 -> alpha' = " in text
+    rows = {line.split()[0]: line.split() for line in text.splitlines() if line.strip()}
     assert float(rows["scenario"][2]) > float(rows["cvar"][2]) >= float(rows["mip"][2])
+    assert rows["cvar"][-1].isdigit()  # test_objective, rounded like the objective
