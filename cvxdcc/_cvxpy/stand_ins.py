@@ -106,8 +106,8 @@ class Derived(cp.CallbackParam):
 class Claim(cp.Variable):
     """An idle variable that raises an error in a problem that also has the variable it claims.
 
-    CVXPY gathers the variables of a problem in a set, where these two have the same hash. In a user's
-    own set or dictionary they are just two different keys.
+    CVXPY gathers the variables of a problem in a set, where these two have the same hash. In a
+    user's own set or dictionary they are just two different keys.
     """
 
     def __init__(self, variable: cp.Variable, error: Callable[[str], Exception]) -> None:
