@@ -158,10 +158,10 @@ def test_a_wide_row_has_the_optimum_by_hand(quadratic, seed, unit):
 
     limit = tail_by_hand((-0.04 - returns @ x)[:, None], np.full(250, 1 / 250), np.array([0.1]))
     floor = x >= 0
-    value = cp.Problem(objective(1), [cp.sum(x) == 1, floor, x <= 0.2, limit]).solve("CLARABEL")
+    value = cp.Problem(objective(1), [cp.sum(x) == 1, floor, x <= 0.21, limit]).solve("CLARABEL")
     prices = floor.dual_value
     safe = dcc.prob(dcc.RandomParameter(returns) @ x >= -0.04 * unit) >= 0.9
-    problem = cp.Problem(objective(unit), [cp.sum(x) == unit, floor, x <= 0.2 * unit, safe])
+    problem = cp.Problem(objective(unit), [cp.sum(x) == unit, floor, x <= 0.21 * unit, safe])
     assert dcc.solve(problem).value / unit == pytest.approx(value, rel=1e-6)
     assert floor.dual_value == pytest.approx(prices, abs=1e-4)
 

@@ -30,7 +30,7 @@ def test_values_by_hand(first, second, value):
 @settings(max_examples=15)
 @given(st.sampled_from([0, 0.05, 0.5, 3]), st.sampled_from([0.5, 1, 2]), st.integers(-4, 24), units)
 def test_risk_and_mean_are_those_of_the_worst_distribution_on_a_grid(first, second, quarters, unit):
-    grid, edge = np.arange(-2000, 2001) / 200, quarters / 4 + 0.1
+    grid, edge = np.arange(-4000, 2001) / 200, quarters / 4 + 0.1
 
     def largest(values):
         rows, ends = [grid, -grid, grid**2], [first**0.5, first**0.5, second]
