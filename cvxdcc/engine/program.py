@@ -26,6 +26,10 @@ class Program:
     P: sparse.csr_array | None = None
     offset: float = 0.0
 
+    def __post_init__(self) -> None:
+        # SciPy may sort a matrix in place at any time, and `entries` must keep the order of A.
+        self.A.sum_duplicates()  # which sorts the indices too
+
     @property
     def width(self) -> int:
         return len(self.c)
