@@ -22,8 +22,16 @@ def test_sorting_a_scaled_program_leaves_the_original_as_it_was(program):
     scaled = Scaled(program, Scaling(np.array([4.0, 0.25]))).program
     scaled.A.sort_indices()
     scaled.P.sort_indices()
+    assert not np.shares_memory(scaled.A.indices, program.A.indices)
     assert program.A.toarray().tolist() == [[2, 1], [4, 3]]
     assert program.P.toarray().tolist() == [[5, 1], [1, 7]]
+
+
+def test_the_cached_entries_keep_the_order_of_the_matrix(program):
+    _, columns, values = program.entries
+    program.A.sort_indices()
+    assert columns.tolist() == program.A.indices.tolist()
+    assert values.tolist() == program.A.data.tolist()
 
 
 def test_a_wider_program_has_its_own_quadratic_term(program):
