@@ -18,6 +18,7 @@ from cvxdcc._cvxpy.stand_ins import (
     SubjectTo,
     Tripwire,
     Unlisted,
+    indicator,
     unbounded,
 )
 from cvxdcc._cvxpy.state import (
@@ -87,6 +88,7 @@ __all__ = [
     "have_values",
     "in_full",
     "index_key",
+    "indicator",
     "is_entrywise",
     "is_equality",
     "is_homogeneous",

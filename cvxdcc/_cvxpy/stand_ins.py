@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NoReturn
 
 import cvxpy as cp
@@ -127,12 +128,26 @@ class Unlisted(cp.Variable):
     """A variable that an `OnDemand` keeps to itself, since its sketch has another in its place."""
 
 
+def indicator(constraints: Sequence[cp.Constraint]) -> cp.Expression:
+    """Return CVXPY's indicator, in a form that survives having its parameters filled in.
+
+    Its own `copy` spreads the list of constraints over the constructor's arguments.
+    """
+    node = cp.transforms.indicator(list(constraints))
+    node.copy = partial(_copied_indicator, node.args)
+    return node
+
+
+def _copied_indicator(own: list[Any], args: Any = None, id_objects: Any = None) -> cp.Expression:
+    return indicator(own if args is None else args)
+
+
 class SubjectTo(Wrap):
     """An expression that brings constraints. CVXPY's `indicator` would pass any as DPP."""
 
     def __init__(self, expression: cp.Expression, constraints: list[cp.Constraint]) -> None:
         self.expression, self.constraints = expression, constraints
-        super().__init__(expression + cp.transforms.indicator(constraints))
+        super().__init__(expression + indicator(constraints))
 
     def is_atom_convex(self) -> bool:
         return all(constraint.is_dcp() for constraint in self.constraints)

@@ -48,7 +48,7 @@ class DualMean:
             else:
                 rows.append(_conjugate(part, power[1] * price, value, power[0]))
         mean = self._level[:, 0] + self._radius * self._price[:, 0]
-        return mean + sum(value for _, value in terms) @ weights + cp.transforms.indicator(rows)
+        return mean + sum(value for _, value in terms) @ weights + _cvxpy.indicator(rows)
 
 
 def _conjugate(
