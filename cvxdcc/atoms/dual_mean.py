@@ -7,6 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxdcc import _cvxpy
+from cvxdcc.atoms.checks import check_size
 from cvxdcc.engine.tilted_limit import WorstMeanLimit
 from cvxdcc.errors import InputError
 from cvxdcc.losses.level import Level
@@ -38,6 +39,8 @@ class DualMean:
                 f"Plain CVXPY cannot take the worst-case mean under {self._ball}, whose φ it does "
                 "not know. Use dcc.solve(problem)."
             )
+        if count is None:
+            check_size(self._loss)
         weights = np.array(self._loss.scenarios.weights[:count])
         level, price = (v @ np.ones((1, len(weights))) for v in (self._level, self._price))
         terms = [(part[:, :count], value[:, :count]) for part, value in self._terms]

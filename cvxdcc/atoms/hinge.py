@@ -7,6 +7,7 @@ import numpy as np
 
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
+from cvxdcc.atoms.checks import check_size
 from cvxdcc.atoms.dual_mean import DualMean
 from cvxdcc.engine.limit import Limit
 from cvxdcc.engine.tilted_limit import WorstMeanLimit
@@ -28,19 +29,24 @@ class Hinge:
         # At or below the lightest weight CVaR is the maximum, so α′ need never be smaller.
         self._lightest = float(loss.scenarios.weights.min())
         self._is_maximum = not level.parameters and np.max(level.read()) <= self._lightest
-        floored = level.map(partial(np.maximum, self._lightest))
-        self._factor = floored.map(np.reciprocal).map(_as_column).expression((size, 1))
+        self._level = (
+            level.map(partial(np.maximum, self._lightest)).map(_as_column).expression((size, 1))
+        )
         self.threshold = cp.Variable((size, 1), name="cvxdcc.t")
         self.tail = cp.Variable((size, 1), name="cvxdcc.tail", nonneg=True)
         self.variables = [self.threshold, self.tail]
 
     def expression(self, count: int | None = None) -> cp.Expression:
         """Return the CVaR, or a sketch of it on the first `count` scenarios."""
+        if count is None:
+            check_size(self._loss)
         losses = _cvxpy.unbounded(self._loss.table(count))
         weights = np.array(self._loss.scenarios.weights[:count])
         if self._is_maximum:
             worst = cp.max(losses, axis=1) if self._each else cp.max(losses)
             return cp.reshape(worst, self.threshold.size, order="F")
+        if not self._level.parameters():  # no scenario is more than the whole tail
+            weights = np.minimum(weights, self._level.value.max())
         risk = cvar.formula(
             losses, self.threshold, weights[:, None], self._positive_part, self._over_level
         )
@@ -53,12 +59,10 @@ class Hinge:
         return cp.max(_cvxpy.unbounded(above), axis=0, keepdims=True)
 
     def _over_level(self, mean: cp.Expression) -> cp.Expression:
-        if not (self._factor.parameters() and mean.parameters()):
-            return cp.multiply(self._factor, mean)
-        # A parameter may not multiply another under DPP. So 1/α′ multiplies a variable, and
-        # an exact penalty, steeper than 1/α′ can be, holds that variable above the mean.
-        penalty = cp.pos(_cvxpy.unbounded(mean - self.tail)) / self._lightest
-        return cp.multiply(self._factor, self.tail) + penalty
+        if not self._level.parameters():
+            return cp.multiply(1 / self._level.value, mean)
+        # Under DPP 1/α′ may not multiply a parameter in the mean. It could also be huge.
+        return _cvxpy.SubjectTo(self.tail, [mean <= cp.multiply(self._level, self.tail)])
 
 
 def in_plain_cvxpy(limit: Limit) -> Hinge | DualMean:

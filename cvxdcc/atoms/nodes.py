@@ -12,6 +12,7 @@ from cvxdcc._arguments import Array
 from cvxdcc._display import number, one_line
 from cvxdcc._watch import Watch
 from cvxdcc.ambiguity.base import AmbiguitySet
+from cvxdcc.atoms.checks import check_exponents, check_size
 from cvxdcc.atoms.hinge import in_plain_cvxpy
 from cvxdcc.errors import InputError
 from cvxdcc.losses.compiler import has_stages
@@ -31,6 +32,35 @@ class RiskAtom(_cvxpy.OnDemand):
         self.tree, self.loss, self._own_shape = tree, loss, shape
         self._sketch = self._build(1)
         super().__init__(self._sketch)
+
+    def notice_edits(self) -> None:
+        """Read the scenarios again if a shared array has been changed in place."""
+        parameters = random_parameters(self.tree)
+        for parameter in parameters:
+            parameter.notice_edits()
+        checksums = [parameter.checksum for parameter in parameters]
+        if checksums != self.checksums:
+            self.checksums = checksums
+            self._take(self.loss.on(Scenarios.paired(parameters)))
+            if self._is_complete:
+                warn(f"{self._changed()} Plain problem.solve() may go on using the old values.")
+
+    def _take(self, loss: Loss) -> None:
+        self.loss = loss
+
+    def _changed(self) -> str:
+        return (
+            f"An array behind {self} has been changed in place. Use dcc.solve(problem), which "
+            "sees that, or build the model again."
+        )
+
+    def constants(self) -> list[cp.Constant]:
+        """Return them after some checks, since CVXPY asks when it is about to compile."""
+        check_exponents(self.tree)
+        self.notice_edits()
+        if self.checksums != self._first_checksums:
+            raise InputError(self._changed())
+        return super().constants()
 
     def with_tree(self, tree: cp.Expression) -> Self:
         """Return the same atom on another expression, without repeating its warnings."""
@@ -94,6 +124,8 @@ class Expectation(RiskAtom):
         return type(self)(tree)
 
     def _flat_expression(self, count: int | None) -> cp.Expression:
+        if count is None and not self.loss.form.is_separable:
+            check_size(self.loss)
         return self.loss.mean(count)
 
     def _flat_value(self) -> Array:

@@ -12,6 +12,7 @@ from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array
 from cvxdcc._display import one_line
 from cvxdcc.atoms.chance_constraint import ChanceConstraint
+from cvxdcc.atoms.checks import check_exponents, check_size
 from cvxdcc.atoms.nodes import Expectation, RiskAtom, TailAtom, own_variables, risk_atoms
 from cvxdcc.atoms.probability import misplaced
 from cvxdcc.atoms.rebuild import goal_of, parts
@@ -168,6 +169,9 @@ class Reading:
         if isinstance(node, Expectation):
             tree = self._tree(node)
             loss = node.loss if tree is node.tree else Loss.of(tree)
+            loss = with_exact_moments(loss) if self.is_normal else loss
+            if self._live and not loss.form.is_separable:
+                check_size(loss)
             convex = node.tree.is_convex()
             mean, excess = (loss.mean(), None) if self._live else lean_mean(loss, convex=convex)
             if excess is not None:
@@ -180,6 +184,7 @@ class Reading:
         return None
 
     def _tree(self, atom: RiskAtom) -> cp.Expression:
+        check_exponents(atom.tree)
         tree = self._plain(atom.tree)
         parameters = ordinary_parameters(tree)
         if parameters and not (self._live or _follows_parameters(atom.loss.form)):

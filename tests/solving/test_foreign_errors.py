@@ -37,17 +37,13 @@ def test_a_list_of_solvers_is_refused():
         dcc.solve(newsvendor()[0], solver=["SCS", "CLARABEL"])
 
 
-@pytest.mark.parametrize("value", [2.0, None])
-def test_a_parameter_as_an_exponent_is_refused(value):
-    xi, x, p = dcc.RandomParameter(HUNDRED), cp.Variable(), cp.Parameter(name="p", value=value)
-    for write in (
-        lambda: dcc.prob(xi**p <= x),
-        lambda: dcc.cvar((xi - x) ** p, 0.1),
-        lambda: dcc.expectation(xi * cp.power(2, p)),
-        lambda: dcc.recourse(cp.Minimize(x**p), [x >= xi], variables=[x]),
-    ):
-        with pytest.raises(dcc.DccError, match="raised to the parameter p.*Write the number"):
-            write()
+def test_a_parameter_as_an_exponent_has_a_value_but_cannot_be_solved():
+    xi, x, p = dcc.RandomParameter(HUNDRED), cp.Variable(), cp.Parameter(name="p", value=2.0)
+    assert dcc.expectation(xi**p).value == pytest.approx(np.mean(HUNDRED**2))
+    for constraint in (dcc.prob(xi**p <= x) >= 0.9, dcc.expectation(xi * cp.power(2, p)) <= x):
+        for solve in (dcc.solve, cp.Problem.solve):
+            with pytest.raises(dcc.DccError, match="raised to the parameter p.*Write the number"):
+                solve(cp.Problem(cp.Minimize(x), [constraint]))
     problem = cp.Problem(cp.Minimize(x), [dcc.prob(xi**2 <= x) >= 0.9])
     assert dcc.solve(problem, "mip").value == pytest.approx(90**2)
 
