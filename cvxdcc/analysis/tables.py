@@ -20,6 +20,7 @@ from cvxdcc.errors import DccError, InputError, SolveError, UsageError, warn
 from cvxdcc.losses.random_parameter import RandomParameter, ordinary_parameters
 from cvxdcc.losses.scenarios import Scenarios
 from cvxdcc.methods.registry import method_named
+from cvxdcc.solving.doubts import warn_of_doubts
 from cvxdcc.solving.reading import check_problem, sense
 from cvxdcc.solving.result import Result
 from cvxdcc.solving.solve import solve_silently
@@ -68,6 +69,7 @@ def compare(
     if time_limit is not None:
         positive_number(time_limit, "time_limit")
     check_problem(problem)
+    warn_of_doubts(problem, methods)
     new = _new_scenarios(problem, data)
     with _scratch(problem) as scratch, Watch("compare") as watch:
         rows = [_row(scratch, m, watch, time_limit, new, DccError) for m in watch.each(methods)]
@@ -130,6 +132,7 @@ def sweep(
     if not np.iterable(values):
         raise UsageError(f"values must be a sequence, such as [0.01, 0.05], not {values!r}.")
     values = list(values)
+    warn_of_doubts(problem, [method])
     new = _new_scenarios(problem, data)
     rows = []
     with _scratch(problem) as scratch, _cvxpy.restoring([parameter], []):

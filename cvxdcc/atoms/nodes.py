@@ -1,5 +1,6 @@
 """The nodes that stand for our atoms in CVXPY's trees, and how to find them there."""
 
+import math
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any, Self
@@ -14,7 +15,8 @@ from cvxdcc._watch import Watch
 from cvxdcc.ambiguity.base import AmbiguitySet
 from cvxdcc.atoms.checks import check_exponents, check_size
 from cvxdcc.atoms.hinge import in_plain_cvxpy
-from cvxdcc.errors import InputError
+from cvxdcc.data.tail import allowance
+from cvxdcc.errors import InputError, warn
 from cvxdcc.losses.compiler import has_stages
 from cvxdcc.losses.labels import by_entry
 from cvxdcc.losses.level import Level, Risk
@@ -23,6 +25,8 @@ from cvxdcc.losses.pairing import Pairing
 from cvxdcc.losses.random_parameter import ordinary_parameters, random_parameters
 from cvxdcc.sets.divergence import guard_of
 from cvxdcc.sets.guard import MEAN, Event, Kind
+
+_FEW_FAILURES = 10  # with k draws in the tail, the risk has a relative error of 1/√k
 
 
 class RiskAtom(_cvxpy.OnDemand):
@@ -192,6 +196,29 @@ class TailAtom(RiskAtom):
 
     def with_tree(self, tree: cp.Expression) -> Self:
         return self._like(tree, self.risk.given, self.risk.complement, self.risk.ball)
+
+    def _take(self, loss: Loss) -> None:
+        self.loss, self.event = loss, replace(self.event, loss=loss)
+
+    def _full(self) -> cp.Expression:
+        self.warn_of_few_draws()
+        return super()._full()
+
+    def warn_of_few_draws(self) -> None:
+        """Warn if so few draws from a law may fail that the plan's true risk is left to chance."""
+        is_drawn = all(p.distribution is not None for p in self.event.parameters)
+        if self.pairing.is_exact or not (is_drawn and self.quantile and self.risk.is_set):
+            return
+        level = float(np.min(self.risk.alpha_prime()))
+        draws = max(len(p.weights) for p in self.event.parameters if not p.is_exact)
+        # Below one draw, the level has had a warning of its own.
+        if self.guard.has_alpha_prime and 1 <= allowance(level) * draws < _FEW_FAILURES:
+            warn(
+                f"At α′ = {level:.3g} only {int(allowance(level) * draws)} of the {draws:,} draws "
+                f"may fail, so the true risk of the plan may be several times its level. Pass "
+                f"draws={math.ceil(100 / allowance(level)):_} to RandomParameter, which puts 100 "
+                "in the tail."
+            )
 
     def with_risk(self, *, alpha: Any = None, ball: AmbiguitySet | None = None) -> Self:
         """Return the same atom at another α, or under another set."""

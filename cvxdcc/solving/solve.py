@@ -24,6 +24,7 @@ from cvxdcc.errors import InputError, LabelError, warn
 from cvxdcc.losses.compiler import has_stages
 from cvxdcc.methods.registry import METHODS, Method, method_named
 from cvxdcc.methods.safest import safest
+from cvxdcc.solving.doubts import warn_of_doubts
 from cvxdcc.solving.handover import hand_over, objective_value, runaways
 from cvxdcc.solving.memory import Memory
 from cvxdcc.solving.reading import Reading, check_method, check_problem
@@ -85,6 +86,7 @@ def solve(
         result = solve_silently(
             problem, method, watch, solver=solver, time_limit=time_limit, verbose=verbose, **options
         )
+    warn_of_doubts(problem, [method])
     if result.status.endswith("inaccurate"):
         warn(result.note)
     return result

@@ -24,6 +24,7 @@ from cvxdcc.errors import InputError
 from cvxdcc.losses.lifting import lifted_by_equalities
 from cvxdcc.methods.convex import Restriction
 from cvxdcc.methods.registry import method_named
+from cvxdcc.solving.doubts import warn_of_doubts
 from cvxdcc.solving.reading import Reading, check_method, check_problem, with_present_values
 
 
@@ -76,7 +77,9 @@ def transform(problem: cp.Problem, method: str = "cvar", **options: Any) -> cp.P
             f"Use dcc.solve(problem, method={method!r})."
         )
     check_method(problem, method)
-    model = Reading(problem, None if live else Compilations()).model().row_by_row(chosen.splits)
+    warn_of_doubts(problem, [method])
+    reading = Reading(problem, None if live else Compilations(), is_normal=chosen.assumes_normal)
+    model = reading.model().row_by_row(chosen.splits)
     cost, constraints = model.cost, model.constraints
     if chosen.formulate is not None:
         cost, *constraints = map(with_present_values, [cost, *constraints])

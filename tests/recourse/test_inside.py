@@ -76,7 +76,7 @@ def test_a_scenario_without_a_solution_is_a_violation():
 
 
 def test_new_data_get_their_own_second_stages():
-    farm, new = Farmer(harvests(200), dcc.KL(0.01)), harvests(900)[500:]
+    farm, new = Farmer(harvests(200)), harvests(900)[500:]
     row = dcc.compare(farm.problem(), ["cvar"], data={farm.yields: new}).iloc[0]
     dcc.solve(farm.problem())
     check = Farmer(new)

@@ -250,7 +250,9 @@ def test_a_ball_may_stop_a_ray_that_the_mean_lets_run():
     stock, sold = cp.Variable(nonneg=True), cp.Variable(2, nonneg=True)
     rows = [cp.sum(sold) <= rate * stock, sold[0] <= 100]
     sales = dcc.recourse(cp.Maximize(5 * sold[0] + sold[1]), rows, variables=[sold])
-    assert dcc.solve(cp.Problem(cp.Minimize(stock - dcc.expectation(sales)))).status == "unbounded"
+    with pytest.warns(dcc.DccWarning, match="nothing in this problem uses it"):
+        nominal = dcc.solve(cp.Problem(cp.Minimize(stock - dcc.expectation(sales))))
+    assert nominal.status == "unbounded"
     problem = cp.Problem(cp.Minimize(stock + dcc.worst_case_expectation(-sales)))
     assert dcc.solve(problem).value == pytest.approx(problem.solve(), rel=1e-5)
 

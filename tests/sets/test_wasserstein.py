@@ -97,7 +97,8 @@ def test_a_sum_over_many_items_has_its_lipschitz_constant(norm):
     data, (short, left) = rng.gamma(9, 2, (50, 30)), rng.uniform(1, 5, (2, 30))
     xi, x = dcc.RandomParameter(data, ambiguity=dcc.Wasserstein(0.3, norm=norm)), cp.Variable(30)
     cost = short @ cp.pos(xi - x) + left @ cp.pos(x - xi) + cp.sum(xi) / 2
-    nominal = dcc.solve(cp.Problem(cp.Minimize(dcc.expectation(cost)))).value
+    with pytest.warns(dcc.DccWarning, match="nothing in this problem uses it"):
+        nominal = dcc.solve(cp.Problem(cp.Minimize(dcc.expectation(cost)))).value
     steepest = np.linalg.norm(np.maximum(short + 0.5, left - 0.5), DUAL[norm])
     problem = cp.Problem(cp.Minimize(dcc.worst_case_expectation(cost)))
     assert [dcc.solve(problem).value, problem.solve()] == pytest.approx(
