@@ -118,6 +118,32 @@ def same_moments(scenarios: Scenarios) -> Scenarios:
     return _at(scenarios, mean + np.vstack([steps, -steps]))
 
 
+def with_exact_moments(loss: Loss) -> Loss:
+    """Move the draws from a normal law so that they have its mean and covariance exactly.
+
+    The mean of an affine or quadratic loss over them is then that under the law itself.
+    """
+    scenarios = loss.scenarios
+    if not scenarios.normals:
+        return loss
+    mean, covariance = _of_normals(scenarios)
+    drawn_mean, drawn_covariance = _fitted(scenarios)
+    centred = scenarios.batch(slice(None)).joined() - drawn_mean
+    if scenarios.count > len(mean):  # fewer draws do not span all directions
+        unit = np.sqrt(np.diag(covariance))
+        unit = np.where(unit > 0, unit, 1.0)
+        drawn, wanted = (
+            _root(own / np.outer(unit, unit)) for own in (drawn_covariance, covariance)
+        )
+        centred = (centred / unit) @ np.linalg.pinv(drawn, 1e-6, hermitian=True) @ wanted * unit
+    return loss.on(_at(scenarios, mean + centred))
+
+
+def _root(covariance: Array) -> Array:
+    variances, axes = np.linalg.eigh(covariance)
+    return np.asarray((axes * np.sqrt(np.maximum(variances, 0))) @ axes.T)
+
+
 def _axes(covariance: Array) -> Array:
     # Through the correlations, so that columns in different units keep their accuracy.
     deviation = np.sqrt(np.diag(covariance))

@@ -104,6 +104,6 @@ def objective_value(outcome: Outcome, reading: Reading) -> float:
     value = math.nan
     if not reading.cost_is_program_value:
         with np.errstate(all="ignore"):
-            value = float(reading.problem.objective.value)
+            value = reading.objective_value()
     # Rounding can take it over the edge of a domain.
     return value if math.isfinite(value) else reading.sense * outcome.value

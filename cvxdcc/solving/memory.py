@@ -21,11 +21,11 @@ class Memory:
         memory: Memory = _cvxpy.notes(problem).setdefault("memory", cls())
         return memory
 
-    def reading(self, problem: cp.Problem) -> Reading:
+    def reading(self, problem: cp.Problem, *, is_normal: bool) -> Reading:
         """Return the problem as last read, unless a value that went into that has changed."""
         known = self._reading
         if known is not None and known.problem is not problem:
             known = self.point = None
-        if known is None or not known.is_current:
-            known = self._reading = Reading(problem, self._compilations)
+        if known is None or not known.is_current or known.is_normal != is_normal:
+            known = self._reading = Reading(problem, self._compilations, is_normal=is_normal)
         return known

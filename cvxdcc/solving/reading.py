@@ -24,6 +24,7 @@ from cvxdcc.losses.form import Form, Shared
 from cvxdcc.losses.level import Level
 from cvxdcc.losses.loss import Loss
 from cvxdcc.losses.means import lean_mean
+from cvxdcc.losses.moments import with_exact_moments
 from cvxdcc.losses.random_parameter import (
     RandomParameter,
     ordinary_parameters,
@@ -90,10 +91,20 @@ class Reading:
 
     A VaR or CVaR atom becomes a variable r with a limit on loss − r, which the DCP rules make
     equivalent. Without `compilations` the reading is for plain CVXPY: it follows every parameter,
-    and has one limit for each atom.
+    and has one limit for each atom. With `is_normal`, a mean under a normal law is taken with that
+    law's own moments.
     """
 
-    def __init__(self, problem: cp.Problem, compilations: Compilations | None = None) -> None:
+    def __init__(
+        self,
+        problem: cp.Problem,
+        compilations: Compilations | None = None,
+        *,
+        is_normal: bool = False,
+    ) -> None:
+        self.is_normal = is_normal
+        self._atoms = risk_atoms(*parts(problem))
+        self._checksums = self._present_checksums()
         self.problem, self.sense, self._live = problem, sense(problem), compilations is None
         self._limits: list[Limit] = []
         self._done: dict[int, Any] = {}
@@ -136,7 +147,24 @@ class Reading:
 
     @property
     def is_current(self) -> bool:
-        return _cvxpy.have_values(self._fixed, self._values)
+        is_same_data = self._present_checksums() == self._checksums
+        return is_same_data and _cvxpy.have_values(self._fixed, self._values)
+
+    def _present_checksums(self) -> list[list[int]]:
+        for atom in self._atoms:
+            atom.notice_edits()
+        return [atom.checksums for atom in self._atoms]
+
+    def objective_value(self) -> float:
+        """Return the objective at the variables' present values."""
+
+        def exact(node: Any) -> cp.Expression | None:
+            if not isinstance(node, Expectation):
+                return None
+            return cp.Constant(node.true_value(with_exact_moments(node.loss)))
+
+        objective = self.problem.objective
+        return float((_cvxpy.rewrite(objective, exact) if self.is_normal else objective).value)
 
     def as_objective(self, cost: float) -> float:
         """Put a cost in the user's terms. That of a goal is its nominal risk."""

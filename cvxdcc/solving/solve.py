@@ -115,7 +115,7 @@ def solve_silently(
     watch.begin(method)
     solvers = Solvers(solver, options, start + seconds, verbose, watch=watch)
     memory = memory or Memory.of(problem)
-    reading = memory.reading(problem)
+    reading = memory.reading(problem, is_normal=chosen.assumes_normal)
     goals = [] if reading.goal_limit is None else [reading.goal_limit]
     watch.begin(method, reading.as_objective if chosen.search else None)
     with _cvxpy.restoring(problem.variables(), problem.constraints, always=False):
