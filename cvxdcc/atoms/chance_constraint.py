@@ -213,6 +213,7 @@ class ChanceConstraint(cp.NonNeg):
                 f"{unset} has no value, so the risk is unknown. Solve the problem first, or set "
                 f"{unset}.value."
             )
+        self.atom.notice_edits()
 
     def copy(self, args: Any = None, id_objects: Any = None) -> cp.Constraint:
         """Return the constraint itself or, on other arguments, a plain one with the same id."""

@@ -23,6 +23,7 @@ from cvxdcc.losses.level import Level, Risk
 from cvxdcc.losses.loss import Loss
 from cvxdcc.losses.pairing import Pairing
 from cvxdcc.losses.random_parameter import ordinary_parameters, random_parameters
+from cvxdcc.losses.scenarios import Scenarios
 from cvxdcc.sets.divergence import guard_of
 from cvxdcc.sets.guard import MEAN, Event, Kind
 
@@ -34,6 +35,7 @@ class RiskAtom(_cvxpy.OnDemand):
 
     def __init__(self, tree: cp.Expression, loss: Loss, shape: tuple[int, ...]) -> None:
         self.tree, self.loss, self._own_shape = tree, loss, shape
+        self.checksums = self._first_checksums = [p.checksum for p in random_parameters(tree)]
         self._sketch = self._build(1)
         super().__init__(self._sketch)
 
@@ -94,6 +96,7 @@ class RiskAtom(_cvxpy.OnDemand):
     def _value_impl(self) -> Any:
         if self.unset() is not None:
             return None
+        self.notice_edits()
         with watching(self.loss):
             return self._flat_value().reshape(self.shape)[()]
 

@@ -111,6 +111,7 @@ class Probability(_cvxpy.ObjectiveOnly):
         if any(leaf.value is None for leaf in leaves):
             return None
         atom = self._tail(0.5, ">=", check=False) if self._atom is None else self._atom
+        atom.notice_edits()
         with watching(atom.loss):
             holds = ~atom.loss.violated(each=self._each)
         return unwrapped(atom.loss.scenarios.weight_of(holds).reshape(atom.shape))

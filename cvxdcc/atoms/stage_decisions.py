@@ -72,6 +72,8 @@ def decisions(
 
 def _rows(parameters: list[RandomParameter], data: Any) -> tuple[Scenarios, pd.Index | None]:
     if data is None:
+        for parameter in parameters:
+            parameter.notice_edits()
         pairing = Pairing(parameters)
         return Scenarios.equally_likely(pairing.tables(slice(None))), pairing.index(slice(None))
     is_mapping = isinstance(data, Mapping) and all(isinstance(k, RandomParameter) for k in data)

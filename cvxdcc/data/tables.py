@@ -49,6 +49,19 @@ def spread(values: Array) -> Array:
     return typical(values - np.partition(values, middle, axis=0)[middle])
 
 
+def checksum(values: Array) -> int:
+    """Return a number that changes with any entry of an array, and with the entries' order."""
+    values = values.T if values.flags.f_contiguous else values
+    total, odd = 0, np.empty(0, dtype=np.uint64)
+    for rows in blocks(len(values), values[0].size, _BLOCK // 32):
+        bits = np.ascontiguousarray(values[rows], dtype=float).ravel().view(np.uint64)
+        if len(bits) > len(odd):
+            odd = 2 * np.arange(len(bits), dtype=np.uint64) + 1
+        # Sums wrap around, which would lose most of a round number's bits, and two signs.
+        total = hash((total, int(np.einsum("i,i", bits ^ (bits >> 32), odd[: len(bits)]))))
+    return total
+
+
 def fingerprints(table: Array) -> Array:
     """Return a number for each row that equal rows share, and others hardly ever."""
     direction = np.cos(np.arange(1.0, table[0].size + 1))

@@ -77,20 +77,23 @@ def covariance_root(parameters: Sequence[RandomParameter]) -> Array:
 
 def deviations(parameter: RandomParameter) -> Array:
     """Return the standard deviation of each component over the scenarios."""
-    notes = _cvxpy.notes(parameter)
-    if "deviations" not in notes:
+    notes, key = _cvxpy.notes(parameter), f"deviations {parameter.checksum}"
+    if key not in notes:
         scenarios = Scenarios.paired([parameter])
         origin, weights = scenarios.batch(slice(1)).joined(), scenarios.weights
         parts = list(blocks(scenarios.count, scenarios.width))
         mean = origin + sum(weights[b] @ (scenarios.batch(b).joined() - origin) for b in parts)
         squares = sum(weights[b] @ (scenarios.batch(b).joined() - mean) ** 2 for b in parts)
-        notes["deviations"] = np.sqrt(squares)
-    return np.asarray(notes["deviations"])
+        notes[key] = np.sqrt(squares)
+    return np.asarray(notes[key])
 
 
 def _of_parameters(parameters: Sequence[RandomParameter]) -> tuple[Array, Array]:
     """Return their mean and covariance together. A known law gives its own, and is independent."""
-    notes, key = _cvxpy.notes(parameters[0]), f"moments of {[p.id for p in parameters]}"
+    notes, key = (
+        _cvxpy.notes(parameters[0]),
+        f"moments of {[(p.id, p.checksum) for p in parameters]}",
+    )
     if key not in notes:
         is_seen = [
             p.distribution is None or isinstance(p.distribution, Density) for p in parameters

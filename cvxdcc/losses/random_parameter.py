@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any, NoReturn
 
 import cvxpy as cp
@@ -11,12 +12,14 @@ import pandas as pd
 from cvxdcc import _cvxpy
 from cvxdcc._arguments import Array, Seed, generator, whole_number
 from cvxdcc._display import html_card, listing, number, printable
+from cvxdcc._watch import Watch
 from cvxdcc.ambiguity.base import AmbiguitySet
 from cvxdcc.data.containers import as_pandas
 from cvxdcc.data.discrete import Discrete
 from cvxdcc.data.distributions import DEFAULT_DRAWS, check_not_several, draw, is_distribution
 from cvxdcc.data.labels import has_label, is_reordering, located, ordered, positions
 from cvxdcc.data.observations import read_observations
+from cvxdcc.data.tables import checksum
 from cvxdcc.data.weights import read_weights
 from cvxdcc.errors import InputError, NoValueError, UsageError
 
@@ -58,12 +61,13 @@ class RandomParameter(cp.Parameter):
     data : array_like, Series, table or distribution
         Observations along the first axis, so that ``(N,)``, ``(N, d)`` and ``(N, m, n)`` give a
         scalar, a vector and a matrix. A float array is shared, not copied: do not change it
-        afterwards. A table of pandas, Polars or Arrow keeps its labels, and so does a list of
-        labelled rows or tables. Or a `Discrete`, `Histogram`, `KernelDensity` or `scipy.stats` law.
+        afterwards. A table of pandas, Polars or Arrow is copied and keeps its labels. So does a
+        list of labelled rows or tables, or a mapping from the scenarios' names to their tables.
+        Or a `Discrete`, `Histogram`, `KernelDensity` or `scipy.stats` law.
     ambiguity : ambiguity set, optional
         The distributions to guard against: ``KL(0.01)``, ``Wasserstein(0.05)``, ``Moments()``, …
-    weights : array_like or Series, optional
-        A probability or a count for each observation. A Series is matched by its index.
+    weights : array_like, Series or mapping, optional
+        A probability or a count for each observation. A Series or a mapping is matched by name.
     draws : int, default 10000
         How many scenarios to draw from a distribution. Without it, a `Discrete` law is exact.
     rng : int or numpy.random.Generator, optional
@@ -130,6 +134,28 @@ class RandomParameter(cp.Parameter):
             ambiguity.check_data(self.observations, str(self))
         self.data_id = self.id  # names its table in a loss; a deep copy changes only the id
         self._tripwire = _cvxpy.Tripwire(str(self), stray)
+        self.checksum = checksum(self.scenarios) if self.observations.is_shared else 0
+
+    def notice_edits(self) -> None:
+        """Renew `checksum`, since a shared array may have been changed in place."""
+        notes, watch = _cvxpy.notes(self), Watch.current()
+        if not self.observations.is_shared or notes.get("read during") is watch:
+            return
+        present = checksum(self.scenarios)
+        if present != self.checksum:
+            changed = f"The array behind {self} has been changed in place"
+            try:
+                seen = read_observations(self.scenarios)
+            except InputError as error:
+                raise InputError(f"{changed}. {error}") from None
+            if (self.is_nonneg() and seen.low < 0) or (self.is_nonpos() and seen.high > 0):
+                raise InputError(
+                    f"{changed}, and its values no longer share the sign that the model relies "
+                    "on. Make a new RandomParameter from it, and build the model again."
+                )
+            self.observations = replace(self.observations, low=seen.low, high=seen.high)
+            self.checksum = present
+        notes["read during"] = watch
 
     def parameters(self) -> list[cp.Parameter]:
         """Return itself, after a marker that makes plain CVXPY explain why it has no value."""

@@ -53,7 +53,10 @@ def groups(
     event: Event, owner: object, key: Any, metric: Callable[[], Array], order: float
 ) -> list[Group]:
     """Return the event's pieces with the norms of their slopes. `key` stands for the metric."""
-    notes, key = _cvxpy.notes(event.loss.form), f"groups {event.joint} {order} {key}"
+    notes, key = (
+        _cvxpy.notes(event.loss.form),
+        f"groups {event.joint} {order} {key} {event.checksums}",
+    )
     if key not in notes:
         form, rows = _affine_pieces(event, owner)
         norms = Norms.of(replace(event.loss, form=form), metric(), order)

@@ -34,6 +34,11 @@ class Event:
         return self.kind in ("prob", "value_at_risk")
 
     @property
+    def checksums(self) -> list[int]:
+        """They stand for the data's present values, in the key of anything that is kept."""
+        return [parameter.checksum for parameter in self.parameters]
+
+    @property
     def size(self) -> int:
         return 1 if self.joint else self.loss.size
 

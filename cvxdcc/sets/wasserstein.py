@@ -232,7 +232,10 @@ class Wasserstein(AmbiguitySet, Guard):
         if not is_wanted:
             return None
         if self._order == 1:
-            notes, key = _cvxpy.notes(loss.form), f"lipschitz {self._norm} {self._scale.key}"
+            notes, key = (
+                _cvxpy.notes(loss.form),
+                f"lipschitz {self._norm} {self._scale.key} {event.checksums}",
+            )
             if key not in notes:
                 notes[key] = lipschitz(loss, self._metric(event), _DUALS[self._norm])
             return notes[key] and whole_rows(event, loss.form, notes[key], is_bound=True)

@@ -350,7 +350,7 @@ MISTAKES = {
     "affine in the random.*dcc.KL": lambda: dcc.prob(cp.square(moved() - x) <= 1) >= 0.9,
     "or maxima of such": lambda: dcc.prob(cp.minimum(moved(), 5) <= x) >= 0.9,
     "change sign": lambda: dcc.prob(moved() * x**2 <= 1) >= 0.9,
-    "sum of maxima": lambda: dcc.cvar(cp.sum(cp.pos(moved(np.ones((30, 20))) - x)), 0.1),
+    "sum of maxima": lambda: dcc.cvar(cp.sum(cp.pos(cp.cumsum(moved(np.ones((30, 20)))) - x)), 0.1),
     "strictly between 0 and 1": lambda: dcc.prob(moved() <= x) >= 1,
     "'gaussian' has no formulation": lambda: dcc.solve(
         newsvendor(ambiguity=dcc.Wasserstein(1))[0], "gaussian"
