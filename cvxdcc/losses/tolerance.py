@@ -95,8 +95,7 @@ def _of_sum(terms: _Terms, batch: Batch) -> Array:
         return SOLVER_ACCURACY * certain
     random = _total(terms.random, absolute, sizes)
     size = certain + random
-    # A factor of the data counts at its largest entry, since a small one may be a solver's 0.
-    factors = {source: np.full(len(own), own.max()) for source, own in sizes.items()}
+    factors = {source: _as_factor(source.value(batch), own) for source, own in sizes.items()}
     centres = {feature: _centre(feature, batch) for feature in absolute}
     least = _total(terms.random, {f: usual[None] for f, (_, usual) in centres.items()}, factors)
     if (SOLVER_ACCURACY * size <= _OF_CENTRED_TERMS * least).all():  # there is no offset
@@ -108,6 +107,15 @@ def _of_sum(terms: _Terms, batch: Batch) -> Array:
     is_random = centred > _CANCELLED * np.maximum(certain - random, _ROUNDING * size)
     most = np.where(is_random, np.maximum(_OF_CENTRED_TERMS * centred, _ROUNDING * size), np.inf)
     return np.minimum(SOLVER_ACCURACY * size, most)
+
+
+def _as_factor(values: Array, sizes: Array) -> Array:
+    """Return how large a factor of the data counts in the centred terms.
+
+    That is its largest entry, since a small one may be a solver's 0, and the error that it has.
+    """
+    largest = np.abs(values).max() + SOLVER_ACCURACY / _OF_CENTRED_TERMS * sizes.max()
+    return np.full(len(sizes), largest)
 
 
 def _of_noise(terms: _Terms, batch: Batch) -> Array:
