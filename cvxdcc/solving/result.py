@@ -9,7 +9,7 @@ import pandas as pd
 from cvxdcc._display import Alarm, Caution, html_card, number, text_card
 from cvxdcc._stored import State, Stored, with_usual_labels, without_arrow
 from cvxdcc.atoms.report import RiskReport
-from cvxdcc.solving import plain
+from cvxdcc.solving import as_json
 from cvxdcc.solving.decision import Decision
 
 _SHOWN = 6  # constraints
@@ -64,10 +64,10 @@ class Result(Stored):
             become nested lists, and labels text. Infinities and NaN, which JSON lacks, become None.
         """
         figures = {name: getattr(self, name) for name in _FIGURES}
-        reports = list(map(plain.of_report, self.reports, self.names))
-        objective = None if self.goal is None else plain.of_report(self.goal, self.goal.title)
+        reports = list(map(as_json.of_report, self.reports, self.names))
+        objective = None if self.goal is None else as_json.of_report(self.goal, self.goal.title)
         parts = {"reports": reports, "objective_report": objective, "note": self.note}
-        return plain.converted(figures | {"decision": plain.of_decision(self.decision)} | parts)
+        return as_json.converted(figures | {"decision": as_json.of_decision(self.decision)} | parts)
 
     def _state(self) -> State:
         return super()._state() | {"decision": self.decision.__getstate__()}
@@ -129,8 +129,8 @@ class Calibration(Result):
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `Result.to_dict` does, with the radius and the rows of the table."""
-        rows = None if self.validation is None else plain.of_table(self.validation, "constraint")
-        return super().to_dict() | plain.converted({"radius": self.radius, "validation": rows})
+        rows = None if self.validation is None else as_json.of_table(self.validation, "constraint")
+        return super().to_dict() | as_json.converted({"radius": self.radius, "validation": rows})
 
     def _state(self) -> State:
         return super()._state() | {"validation": without_arrow(self.validation)}
