@@ -45,8 +45,8 @@ class Hinge:
         if self._is_maximum:
             worst = cp.max(losses, axis=1) if self._each else cp.max(losses)
             return cp.reshape(worst, self.threshold.size, order="F")
-        if not self._level.parameters():  # no scenario is more than the whole tail
-            weights = np.minimum(weights, self._level.value.max())
+        if not self._level.parameters():  # any weight above the level gives the same CVaR
+            weights = np.minimum(weights, 2 * self._level.value.max())
         risk = cvar.formula(
             losses, self.threshold, weights[:, None], self._positive_part, self._over_level
         )

@@ -165,7 +165,8 @@ class WorkingSet:
             return self._excess
 
         self._threshold = draft.variables()
-        weights = np.minimum(weights, self.level)  # no scenario is more than the whole tail
+        # Any weight above the level gives the same CVaR. One equal to it would let t drift.
+        weights = np.minimum(weights, 2 * self.level)
         risk = formula(
             losses, self._threshold, weights, positive_part, lambda mean: mean * (1 / self.level)
         )
