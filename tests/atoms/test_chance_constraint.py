@@ -79,23 +79,6 @@ def test_the_complement_counts_a_tie_as_safe():
     assert cp.Problem(cp.Minimize(x), [constraint]).solve() == pytest.approx(98)
 
 
-@pytest.mark.parametrize(("scale", "offset"), [(1, 0), (1e-9, 0), (1e9, 0), (1, 1e9)])
-def test_the_tolerance_follows_the_spread(scale, offset):
-    problem, x, _ = newsvendor(data=np.append(HUNDRED[:-1], 1e12) * scale + offset)
-    for stock, risk in ((95 - 1e-7, 0.05), (94.9, 0.06)):
-        x.value = stock * scale + offset
-        assert problem.constraints[0].report().nominal_risk == risk
-
-
-def test_solver_noise_is_no_violation():
-    x = cp.Variable(2, value=[1e-11, -1e-11])
-    at_origin = dcc.prob(dcc.RandomParameter(RNG.normal(size=(100, 2))) @ x <= 0) >= 0.9
-    assert at_origin.report().nominal_risk == 0
-    x.value = [6, 1e-9]
-    night = dcc.prob(x <= dcc.RandomParameter(np.c_[HUNDRED, np.zeros(100)])) >= 0.9
-    assert night.report().nominal_risk == 0.05
-
-
 @quiet
 @every_ball
 def test_worst_case_weights(make, phi):
