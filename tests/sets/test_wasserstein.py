@@ -407,3 +407,15 @@ def test_a_column_that_never_varies_is_not_moved(method):
         method,
     )
     assert x.value[1] == pytest.approx(2)
+
+
+def test_refine_with_rows_of_very_different_sizes():
+    data = np.random.default_rng(0).uniform(0.9, 1.1, (100, 2))
+    rates, x = dcc.RandomParameter(data, ambiguity=dcc.Wasserstein(0.005)), cp.Variable(2)
+    rows = [x >= [1, 100], dcc.prob(cp.multiply(rates, x) <= [2, 200]) >= 0.9]
+    result = dcc.solve(cp.Problem(cp.Maximize(cp.sum(x)), rows), "refine")
+    assert result.status == "optimal"
+    assert result.value > 176
+    # The ten nearest scenarios must cost the whole radius to move into failure.
+    distances = np.maximum(([2, 200] / x.value - data).min(axis=1), 0)
+    assert np.sort(distances)[:10].sum() / 100 >= 0.005 * (1 - 1e-6)
