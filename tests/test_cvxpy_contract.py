@@ -163,3 +163,9 @@ def test_an_expression_brings_its_constraints_and_is_dpp_only_if_they_are():
     assert cp.Problem(cp.Minimize(_cvxpy.SubjectTo(own, [own >= p]))).solve() == pytest.approx(2)
     assert _cvxpy.SubjectTo(own, [own >= p]).is_dpp()
     assert not _cvxpy.SubjectTo(own, [p * (p * own) >= 1]).is_dpp()
+
+
+def test_an_indicator_survives_having_its_parameters_filled_in():
+    own, p = cp.Variable(), cp.Parameter(value=2.0)
+    problem = cp.Problem(cp.Minimize(own + _cvxpy.indicator([own >= p, own >= 0, own <= 9])))
+    assert problem.solve(ignore_dpp=True) == pytest.approx(2)

@@ -1,6 +1,7 @@
 """Every solver that takes integers, on models within the limits of the free licences."""
 
 import copy
+import multiprocessing
 from functools import partial
 
 import cvxpy as cp
@@ -168,3 +169,24 @@ def test_infeasible_or_unbounded_is_settled_before_far_bounds_are_blamed(monkeyp
     monkeypatch.setattr(highs, "solve", undecided)
     monkeypatch.setattr(dcc, "solve", partial(dcc.solve, solver="HIGHS"))
     assert random_models.check(34, "cvar") == "infeasible"
+
+
+def stock_by_mip(**options):
+    sizes = dcc.RandomParameter(np.random.default_rng(0).normal(1, 0.3, (30, 4)))
+    x = cp.Variable(4, bounds=[0, 10])
+    problem = cp.Problem(cp.Maximize(cp.sum(x)), [dcc.prob(sizes @ x <= 5) >= 0.85])
+    return dcc.solve(problem, "mip", **options).value
+
+
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="no fork")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_highs_in_a_forked_worker():
+    """Its worker threads do not survive a fork."""
+    expected = stock_by_mip(solver="HIGHS", threads=2)
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert pool.apply_async(stock_by_mip).get(60) == pytest.approx(expected)
+
+
+def test_the_threads_of_highs_may_change_between_solves():
+    values = [stock_by_mip(solver="HIGHS", threads=count) for count in (1, 2, 1)]
+    assert values == pytest.approx([stock_by_mip()] * 3)

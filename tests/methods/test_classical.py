@@ -77,3 +77,15 @@ def test_a_transformed_problem_follows_alpha(method):
     plain.solve()
     alpha.value = 0.04
     assert plain.solve() == pytest.approx(dcc.solve(newsvendor(0.96)[0], method).value, rel=1e-6)
+
+
+def test_gaussian_takes_the_laws_own_moments_in_a_mean():
+    mean, covariance = np.array([1.25, 1.15, 1.35]), np.diag([1.5, 2, 5]) + 0.3
+    xi = dcc.RandomParameter(stats.multivariate_normal(mean, covariance), rng=0)
+    x, root = cp.Variable(3, nonneg=True), np.linalg.cholesky(covariance)
+    safe = mean @ x - stats.norm.ppf(0.7) * cp.norm(root.T @ x) >= 0.6
+    squares = cp.sum_squares(root.T @ x) + cp.square(mean @ x - 1)
+    for ours, by_hand in [(-xi @ x, -mean @ x), (cp.square(xi @ x - 1), squares)]:
+        expected = cp.Problem(cp.Minimize(by_hand), [cp.sum(x) == 1, safe]).solve("CLARABEL")
+        rows = [cp.sum(x) == 1, dcc.prob(xi @ x >= 0.6) >= 0.7]
+        assert_value(cp.Problem(cp.Minimize(dcc.expectation(ours)), rows), "gaussian", expected)

@@ -190,3 +190,35 @@ def test_threads_do_not_disturb_one_another():
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(job, range(28))) == [pytest.approx([1, 1], rel=1e-6)] * 28
     assert warnings.filters == filters
+
+
+@pytest.mark.parametrize("lightest", [1e-14, 1e-300])
+@pytest.mark.parametrize("is_dpp", [True, False])
+def test_plain_solve_with_decaying_weights_and_parameters(lightest, is_dpp):
+    returns = np.random.default_rng(0).normal(0.05, 1, (300, 4)) * [1, 2, 0.5, 1]
+    weights, x = np.geomspace(lightest, 1, 300), cp.Variable(4, bounds=[0, 10])
+    by_hand = cvar_by_hand(list(-returns @ x - 1), weights / weights.sum(), 0.1)
+    expected = cp.Problem(cp.Maximize(cp.sum(x)), [by_hand]).solve("CLARABEL")
+    level, most = cp.Parameter(value=0.9), cp.Parameter(value=1.0)
+    loss = -dcc.RandomParameter(returns, weights=weights) @ x
+    rows = [dcc.prob(loss <= most) >= level, x[0] * most * (1 if is_dpp else most) <= 10]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*not DPP")
+        assert cp.Problem(cp.Maximize(cp.sum(x)), rows).solve() == pytest.approx(expected, 1e-5)
+
+
+@pytest.mark.parametrize("route", [cp.Problem.solve, dcc.transform])
+def test_a_million_scenarios_are_refused_by_plain_cvxpy(route):
+    problem = newsvendor(data=np.arange(1.0, 1_000_001))[0]
+    with pytest.raises(dcc.DccError, match=r"1,000,000 scenarios.*Use dcc\.solve"):
+        route(problem)
+    assert dcc.solve(problem).value == pytest.approx(975_000.5)
+
+
+@pytest.mark.filterwarnings("ignore:.*sparse CVXPY expression")  # CVXPY reads its own .value
+def test_a_sparse_variable_keeps_its_shape():
+    x = cp.Variable((3, 2), sparsity=([0, 2, 2], [0, 0, 1]))
+    enough = dcc.prob(dcc.RandomParameter(DEMAND) <= cp.sum(x, axis=0)) >= 0.8
+    decided = dcc.solve(cp.Problem(cp.Minimize(cp.sum(x)), [x >= 0, enough]), "mip").decision[x]
+    assert decided.shape == (3, 2)
+    assert decided.sum(axis=0) == pytest.approx(LEVELS["mip"])
