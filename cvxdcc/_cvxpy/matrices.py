@@ -10,6 +10,7 @@ from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 from scipy import sparse
 
 from cvxdcc._arguments import Array
+from cvxdcc._cvxpy.notes import forget_canonical_form
 from cvxdcc._cvxpy.state import restoring, store
 from cvxdcc._cvxpy.trees import check_exponent, walk
 
@@ -65,14 +66,9 @@ class Matrices:
 
 
 def forget_compilation(problem: cp.Problem) -> None:
-    """Drop the canonical forms that CVXPY has cached on a problem's variables and parameters.
-
-    A deep copy gives a leaf a new id but keeps the old one in that cache. Compiling the copy then
-    aborts the interpreter.
-    """
+    """Drop the canonical forms that CVXPY has cached on a problem's variables and parameters."""
     for leaf in (*problem.variables(), *problem.parameters()):
-        for name in [name for name in vars(leaf) if name.endswith("canonical_form")]:
-            delattr(leaf, name)
+        forget_canonical_form(leaf)
 
 
 def to_matrices(problem: cp.Problem) -> Matrices:

@@ -9,6 +9,7 @@ from typing import Any
 
 import cvxpy as cp
 from cvxpy.lin_ops.lin_utils import ID_COUNTER
+from cvxpy.problems.problem import Cache
 from cvxpy.utilities.canonical import Canonical
 
 from cvxdcc._cvxpy.trees import arguments, bottom_up, rewrite
@@ -19,23 +20,47 @@ _SHOWN_LEVELS, _TOO_DEEP = 7, 24
 
 class _Notes(dict[str, Any]):
     def __reduce__(self) -> tuple[Any, ...]:
-        return _copied_notes, (ID_COUNTER.count,)
+        return _copied_notes, (type(self), ID_COUNTER.count)
 
 
-def _copied_notes(next_id: int) -> _Notes:
+class _ProblemNotes(_Notes):
+    def __deepcopy__(self, memo: dict[int, Any]) -> _Notes:
+        """Clear what a plain solve left on the copy's other parts, which are in `memo` by now."""
+        for copied in memo.values():
+            if isinstance(copied, Canonical):
+                forget_canonical_form(copied)
+            elif isinstance(copied, Cache):
+                copied.invalidate()
+        return _ProblemNotes()
+
+
+def _copied_notes(kind: type[_Notes], next_id: int) -> _Notes:
     """Return empty notes, since the leaves of a deep copy get new ids.
 
     Those of a pickle keep theirs. Each process counts ids from 1, so one that loads a pickle must
     skip the ids in use, or CVXPY would take a new variable for one of the problem's.
     """
     ID_COUNTER.count = max(ID_COUNTER.count, next_id)
-    return _Notes()
+    return kind()
+
+
+def forget_canonical_form(node: Any) -> None:
+    """Drop the form that CVXPY caches on a node when it compiles it.
+
+    A deep copy gives a leaf a new id but keeps the old one in that cache. Compiling the copy then
+    aborts the interpreter.
+    """
+    for name in [name for name in vars(node) if name.endswith("canonical_form")]:
+        delattr(node, name)
 
 
 def notes(node: Any) -> dict[str, Any]:
     """Return the dictionary that lives as long as a node or a problem, and is never copied."""
     own = vars(node)
-    return own[_ATTRIBUTE] if _ATTRIBUTE in own else own.setdefault(_ATTRIBUTE, _Notes())
+    if _ATTRIBUTE not in own:
+        own.setdefault(_ATTRIBUTE, _ProblemNotes() if isinstance(node, cp.Problem) else _Notes())
+    found: dict[str, Any] = own[_ATTRIBUTE]
+    return found
 
 
 def not_noted(root: Any, key: str) -> list[Any]:

@@ -41,7 +41,13 @@ def transformed_after_a_plain_solve(problem):
     return dcc.transform(problem)
 
 
+def solved_plainly(problem):
+    problem.solve(solver="SCS")  # which, unlike Clarabel, leaves a state that can be copied
+    return problem
+
+
 STEPS = {
+    "plain": solved_plainly,
     "solve": solved,
     "copy": copy.deepcopy,
     "pickle": pickled,
@@ -59,6 +65,8 @@ STEPS = {
         "solve pickle copy",
         "solve copy solve copy",
         "solve copy pickle",
+        "solve plain copy",
+        "plain solve copy plain copy pickle",
         "solve transform copy",
         "transform solve copy",
         "plain_then_transform copy",
