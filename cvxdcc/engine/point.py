@@ -33,6 +33,7 @@ class Point:
     columns: dict[Shared, Array]
     definitions: Definitions
     is_noise: Array | None = None  # the entries that verification could not tell from 0
+    is_far: bool = False  # it stands for the far end of a ray
     _known: dict[object, Array] = field(default_factory=dict, init=False)
 
     def evaluating(self, loss: Loss) -> Loss:
@@ -64,10 +65,10 @@ class Point:
 
     def approaches(self) -> list["Point"]:
         """Return itself or, for a ray's far end, which no solver takes, points on the way."""
-        far = NOISE * np.max(np.abs(self.x) / np.maximum(self.noise, 1e-250), initial=0)
-        if far < 100 * _REACHES[-1]:
+        if not self.is_far:
             return [self]
-        return [replace(self, x=self.x * reach / far) for reach in _REACHES]
+        far = NOISE * np.max(np.abs(self.x) / np.maximum(self.noise, 1e-250))
+        return [replace(self, x=self.x * reach / far, is_far=False) for reach in _REACHES]
 
     def count_in_use(self, columns: Array) -> int:
         """Count the columns that are not 0. Those at a bound of 0 bind no scenario."""

@@ -130,7 +130,7 @@ class Session:
         if found.ray is not None:
             moving = found.ray != 0  # so far that no constant is left to see
             step = 1e30 * np.max(found.noise[moving] / np.abs(found.ray[moving])) * found.ray
-            escape = point, self.point(found.x + step, found.noise)
+            escape = point, replace(point, x=found.x + step, is_far=True)
             return replace(outcome, escape=escape, compiled=self.compiled)
         # The user gets the variables, so a loss must see their sums and not the solver's copies.
         x, (named, sums) = found.x.copy(), self.definitions

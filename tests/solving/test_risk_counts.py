@@ -12,3 +12,11 @@ from tests import risk_counts
 @given(st.integers(0, 10**6))
 def test_any_steps_on_one_problem(event, seed):
     risk_counts.check(len(risk_counts.EVENTS) * seed + risk_counts.EVENTS.index(event))
+
+
+def test_a_point_in_tiny_units_is_not_taken_for_a_ray():
+    risk_counts.check(268)
+
+
+def test_one_scenario_that_is_the_whole_tail():
+    risk_counts.check(164_678, steps=2)
