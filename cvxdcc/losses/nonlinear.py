@@ -48,7 +48,11 @@ class Nonlinear:
         return within_domain(self.node, self._apply, values, sizes)
 
     def error(self, batch: Batch, inner: list[Error]) -> Error:
-        """Return how far it moves when each argument moves by its own error."""
+        """Return how far its value may be off, if its arguments are off by so much."""
+        return self.change(batch, inner)
+
+    def change(self, batch: Batch, inner: list[Error]) -> Error:
+        """Return how far it moves down and up when each argument moves by so much."""
         lowering, raising, value = [], [], batch[self]
         for position, (argument, error) in enumerate(zip(self.arguments, inner, strict=True)):
             low = high = given = batch[argument]

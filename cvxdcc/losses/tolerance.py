@@ -7,9 +7,11 @@ It is the error that a solver's answer may leave in that inequality and that sce
    10⁶·(ξ − x)₊ has no error in a scenario where ξ < x, whatever it has in others.
 
 An offset would make the first rule too loose: at 10⁹ ± 1 it would forgive every scenario. So the
-error is also at most 1e-4 of the random terms, when those are measured from the data's centre.
+error is also at most 1e-4 of the random terms, those inside atoms too, when they are measured from
+the data's centre.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -47,19 +49,16 @@ def error_in(form: Form, batch: Batch, *, of_noise: bool = False) -> Error:
     error = np.broadcast_to(np.where(np.isfinite(error), error, 0.0), (batch.count, form.size))
     if not terms.atoms.terms:
         return Error(error, error)
-    # The midpoint of an atom's interval takes its factor's sign, and the radius does not.
-    features = _features(terms.atoms)
-    midpoints = {feature: batch[feature] for feature in features}
-    radii = {feature: np.abs(batch[feature]) for feature in features}
-    for atom in dict.fromkeys(term.source for term in terms.atoms.terms):
-        assert isinstance(atom, Nonlinear)
-        inner = [error_in(argument, batch, of_noise=of_noise) for argument in atom.arguments]
-        below, above = (np.where(np.isfinite(x), x, 0.0) for x in atom.error(batch, inner))
-        midpoints[atom] = (above - below) / 2
-        radii[atom] = (above + below) / 2
-    midpoint = terms.atoms.evaluate(Batch(batch.count, {}, known=midpoints))
-    radius = terms.absolute_atoms.evaluate(Batch(batch.count, {}, known=radii))
-    return Error(error + np.maximum(radius - midpoint, 0), error + np.maximum(radius + midpoint, 0))
+
+    def of_atom(atom: Nonlinear) -> Error:
+        return atom.error(batch, [error_in(x, batch, of_noise=of_noise) for x in atom.arguments])
+
+    below, above = (error + own for own in _through_atoms(terms, batch, of_atom))
+    if of_noise:
+        return Error(below, above)
+    size = np.maximum(below, above) / SOLVER_ACCURACY
+    most = _cap(_variation(form, batch), size, size)
+    return Error(np.minimum(below, most), np.minimum(above, most))
 
 
 class _Terms(NamedTuple):
@@ -86,6 +85,22 @@ def _terms_of(form: Form) -> _Terms:
     return found
 
 
+def _through_atoms(terms: _Terms, batch: Batch, of_atom: Callable[[Nonlinear], Error]) -> Error:
+    """Return how far the terms that hold an atom move, given how far each atom does."""
+    # The midpoint of an atom's interval takes its factor's sign, and the radius does not.
+    features = _features(terms.atoms)
+    midpoints = {feature: batch[feature] for feature in features}
+    radii = {feature: np.abs(batch[feature]) for feature in features}
+    for atom in dict.fromkeys(term.source for term in terms.atoms.terms):
+        assert isinstance(atom, Nonlinear)
+        below, above = (np.where(np.isfinite(x), x, 0.0) for x in of_atom(atom))
+        midpoints[atom] = (above - below) / 2
+        radii[atom] = (above + below) / 2
+    midpoint = terms.atoms.evaluate(Batch(batch.count, {}, known=midpoints))
+    radius = terms.absolute_atoms.evaluate(Batch(batch.count, {}, known=radii))
+    return Error(np.maximum(radius - midpoint, 0), np.maximum(radius + midpoint, 0))
+
+
 def _of_sum(terms: _Terms, batch: Batch) -> Array:
     """Return the error in the terms that hold no nonlinear atom of the variables."""
     sizes = {source: _accuracy(source, batch).size for source in terms.sources}
@@ -95,27 +110,56 @@ def _of_sum(terms: _Terms, batch: Batch) -> Array:
         return SOLVER_ACCURACY * certain
     random = _total(terms.random, absolute, sizes)
     size = certain + random
-    factors = {source: _as_factor(source.value(batch), own) for source, own in sizes.items()}
-    centres = {feature: _centre(feature, batch) for feature in absolute}
-    least = _total(terms.random, {f: usual[None] for f, (_, usual) in centres.items()}, factors)
+    usual = {feature: _centre(feature, batch)[1][None] for feature in absolute}
+    least = _total(terms.random, usual, _factors(terms, batch))
     if (SOLVER_ACCURACY * size <= _OF_CENTRED_TERMS * least).all():  # there is no offset
         return SOLVER_ACCURACY * size
-    distances = {f: np.abs(batch[f] - centre) + usual for f, (centre, usual) in centres.items()}
-    for feature, (centre, _) in centres.items():  # a constant column may differ by rounding
-        distances[feature] *= distances[feature] > _ROUNDING * np.abs(centre)
-    centred = _total(terms.random, distances, factors)
-    is_random = centred > _CANCELLED * np.maximum(certain - random, _ROUNDING * size)
-    most = np.where(is_random, np.maximum(_OF_CENTRED_TERMS * centred, _ROUNDING * size), np.inf)
+    most = _cap(_OF_CENTRED_TERMS * _centred(terms, batch), size, certain - random)
     return np.minimum(SOLVER_ACCURACY * size, most)
 
 
-def _as_factor(values: Array, sizes: Array) -> Array:
-    """Return how large a factor of the data counts in the centred terms.
+def _cap(variation: Array, size: Array, certain: Array) -> Array:
+    """Return the most error that a sum of this size may have; ∞ if nothing random is left in it."""
+    is_random = variation > _OF_CENTRED_TERMS * _CANCELLED * np.maximum(certain, _ROUNDING * size)
+    return np.where(is_random, np.maximum(variation, _ROUNDING * size), np.inf)
+
+
+def _variation(form: Form, batch: Batch) -> Array:
+    """Return how far each entry moves when all its random terms move by 1e-4 of their size."""
+
+    def of_atom(atom: Nonlinear) -> Error:
+        inner = [_variation(argument, batch) for argument in atom.arguments]
+        return atom.change(batch, [Error(own, own) for own in inner])
+
+    terms = _terms_of(form)
+    variation = _OF_CENTRED_TERMS * _centred(terms, batch)
+    if terms.atoms.terms:
+        variation = variation + np.maximum(*_through_atoms(terms, batch, of_atom))
+    return np.broadcast_to(variation, (batch.count, form.size))
+
+
+def _centred(terms: _Terms, batch: Batch) -> Array:
+    """Return the size of the random terms, with the data measured from their centre."""
+    distances = {}
+    for feature in _features(terms.random):
+        centre, usual = _centre(feature, batch)
+        distance = np.abs(batch[feature] - centre) + usual
+        # A constant column may differ by rounding.
+        distances[feature] = distance * (distance > _ROUNDING * np.abs(centre))
+    return _total(terms.random, distances, _factors(terms, batch))
+
+
+def _factors(terms: _Terms, batch: Batch) -> dict[Shared, Array]:
+    """Return how large each factor of the data counts in the centred terms.
 
     That is its largest entry, since a small one may be a solver's 0, and the error that it has.
     """
-    largest = np.abs(values).max() + SOLVER_ACCURACY / _OF_CENTRED_TERMS * sizes.max()
-    return np.full(len(sizes), largest)
+    factors = {}
+    for source in terms.sources:
+        error = SOLVER_ACCURACY * _accuracy(source, batch).size.max()
+        largest = np.abs(source.value(batch)).max() + error / _OF_CENTRED_TERMS
+        factors[source] = np.full(source.size, largest)
+    return factors
 
 
 def _of_noise(terms: _Terms, batch: Batch) -> Array:

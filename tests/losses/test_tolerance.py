@@ -53,6 +53,29 @@ def test_calibrate_counts_under_a_large_penalty():
     assert result.validation["violations"].item() == (new > stock.value + 1).sum() > 0
 
 
+def second_stage(shortage, fixed):
+    y = cp.Variable(nonneg=True)
+    return dcc.recourse(cp.Minimize(fixed + y), [y >= shortage], variables=[y])
+
+
+@pytest.mark.parametrize("fixed", [1e6, 1e8, 1e10])
+@pytest.mark.parametrize(
+    "cost",
+    [
+        lambda shortage, fixed: fixed + cp.pos(shortage),
+        lambda shortage, fixed: cp.maximum(fixed + shortage, fixed),
+        lambda shortage, fixed: fixed + cp.square(cp.pos(shortage)) / 5,
+        lambda shortage, fixed: fixed + second_stage(shortage, 0),
+        second_stage,
+    ],
+)
+def test_a_large_fixed_cost_hides_no_violation(cost, fixed):
+    data = np.random.default_rng(0).normal(100, 20, 300)
+    stock, budget = cp.Variable(value=110.0), cp.Variable(value=fixed + 5)
+    within = dcc.prob(cost(dcc.RandomParameter(data) - stock, fixed) <= budget) >= 0.9
+    assert within.report().nominal_risk == (data > 115).mean()
+
+
 def test_a_heavy_tail_hides_no_violation():
     claims = np.random.default_rng(0).pareto(0.2, 1000)
     problem, x, _ = newsvendor(0.5, data=claims)

@@ -140,6 +140,11 @@ class Stage(Nonlinear):
         error += self._evaluation.accuracy * np.abs(values)
         return Error(error[:, None], error[:, None])
 
+    def change(self, batch: Batch, inner: list[Error]) -> Error:
+        """Return how far it moves with its sides, to first order."""
+        change = np.einsum("ij,ij->i", np.abs(self.slopes(batch)), inner[0].above)[:, None]
+        return Error(change, change)
+
     def written(self, draft: Draft, sides: Affine, factors: Array) -> Affine:
         """Add a copy for each line of the factors, and return its cost."""
         family, count = self.family, len(factors)
