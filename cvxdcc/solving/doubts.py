@@ -19,7 +19,8 @@ def warn_of_doubts(problem: cp.Problem, methods: Sequence[str]) -> None:
             warn(
                 f"{parameter} has the ambiguity set {parameter.ambiguity}, but nothing in this "
                 "problem uses it: expectation is the nominal mean. For the largest mean over the "
-                "set, write dcc.worst_case_expectation. Otherwise leave out ambiguity=."
+                "set, write dcc.worst_case_expectation(loss), or "
+                "-dcc.worst_case_expectation(-gain) for a gain. Otherwise leave out ambiguity=."
             )
     goal = goal_of(problem)
     uses_the_law = all(METHODS[method].assumes_normal for method in methods)

@@ -19,6 +19,15 @@ def test_an_ambiguity_set_that_nothing_uses():
     assert solved(dcc.worst_case_expectation, ambiguity=dcc.KL(0.5)) > ignored + 1
 
 
+def test_the_remedy_for_a_gain():
+    def profit(mean, **options):
+        demand, x = dcc.RandomParameter(HUNDRED, **options), cp.Variable()
+        return dcc.solve(cp.Problem(cp.Maximize(3 * mean(cp.minimum(demand, x)) - x))).value
+
+    worst = profit(lambda gain: -dcc.worst_case_expectation(-gain), ambiguity=dcc.KL(0.1))
+    assert 0 < worst < profit(dcc.expectation) - 1
+
+
 def test_a_set_that_one_atom_uses_draws_no_warning():
     problem, x, xi = newsvendor(0.8, ambiguity=dcc.KL(0.01))
     cost = cp.Minimize(x + dcc.expectation(cp.pos(xi - x)))
