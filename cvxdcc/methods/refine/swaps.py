@@ -81,7 +81,8 @@ def readmitted(
     is_spared, out = np.isin(given_up, spared), np.arange(len(given_up))
     target = (1 - share) * surplus(limit, given_up)
     while (left := surplus(limit, given_up[out])) > 0:
-        cost = np.maximum(values[out] - ceiling, 0) @ prices / weights[out]
+        with np.errstate(over="ignore"):  # at a weight near 0
+            cost = np.maximum(values[out] - ceiling, 0) @ prices / weights[out]
         if left <= target and cost.min() > 0:
             break
         step = max(int((left - target) / weights[out].max() / 8), 1)
