@@ -73,6 +73,11 @@ class ChanceConstraint(cp.NonNeg):
         """The perturbed risk level α′ at the present α and radius; None if the set has no α′."""
         return unwrapped(self.atom.risk.alpha_prime()) if self.atom.guard.has_alpha_prime else None
 
+    def save_dual_value(self, value: Any) -> None:
+        """CVXPY calls this after each plain solve, which may have used data that are now stale."""
+        self.atom.notice_edits()
+        super().save_dual_value(value)
+
     def report(self) -> RiskReport:
         """Return the risk at the variables' present values, solved or set by hand.
 

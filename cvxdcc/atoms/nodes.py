@@ -56,7 +56,7 @@ class RiskAtom(_cvxpy.OnDemand):
 
     def _changed(self) -> str:
         return (
-            f"An array behind {self} has been changed in place. Use dcc.solve(problem), which "
+            f"An array behind {self.tree} has been changed in place. Use dcc.solve(problem), which "
             "sees that, or build the model again."
         )
 

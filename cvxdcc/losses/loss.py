@@ -44,7 +44,10 @@ class Loss:
     @classmethod
     def of(cls, tree: cp.Expression, *, check: bool = False) -> "Loss":
         """Compile an expression; with `check`, also look for slow atoms and undefined data."""
-        loss = cls(Compiler().form(tree), Scenarios.paired(random_parameters(tree)))
+        parameters = random_parameters(tree)
+        for parameter in parameters:
+            parameter.notice_large_edits()
+        loss = cls(Compiler().form(tree), Scenarios.paired(parameters))
         for atom in nonlinear_atoms(loss.form) if check else ():
             loss._check(atom)
         return loss

@@ -24,6 +24,7 @@ from cvxdcc.data.weights import read_weights
 from cvxdcc.errors import InputError, NoValueError, UsageError
 
 _serial = itertools.count(1)
+_SAMPLED = 2**15  # numbers of a shared array that each new atom checks for edits
 
 CHAINED = (
     "A comparison cannot be chained or used as True or False. Write the sides separately: "
@@ -135,6 +136,16 @@ class RandomParameter(cp.Parameter):
         self.data_id = self.id  # names its table in a loss; a deep copy changes only the id
         self._tripwire = _cvxpy.Tripwire(str(self), stray)
         self.checksum = checksum(self.scenarios) if self.observations.is_shared else 0
+        self._of_sample = self._checksum_of_sample()
+
+    def _checksum_of_sample(self) -> int:
+        step = self.scenarios.size // _SAMPLED + 1
+        return checksum(self.scenarios[::step]) if self.observations.is_shared else 0
+
+    def notice_large_edits(self) -> None:
+        """Look at some rows only, which is quick enough to do for every new atom."""
+        if self._checksum_of_sample() != self._of_sample:
+            self.notice_edits()
 
     def notice_edits(self) -> None:
         """Renew `checksum`, since a shared array may have been changed in place."""
@@ -154,7 +165,7 @@ class RandomParameter(cp.Parameter):
                     "on. Make a new RandomParameter from it, and build the model again."
                 )
             self.observations = replace(self.observations, low=seen.low, high=seen.high)
-            self.checksum = present
+            self.checksum, self._of_sample = present, self._checksum_of_sample()
         notes["read during"] = watch
 
     def parameters(self) -> list[cp.Parameter]:

@@ -62,8 +62,17 @@ def test_plain_cvxpy_is_never_stale_in_silence():
     with pytest.raises(dcc.DccError, match="dcc.solve"):
         unsolved.solve()
     with pytest.warns(dcc.DccWarning, match="old values"):
-        solved.constraints[0].report()
+        solved.solve()
     assert dcc.solve(unsolved).value == pytest.approx(model(data).solve())
+
+
+@pytest.mark.parametrize("ball", [None, dcc.Moments()])
+def test_a_model_built_after_an_edit_has_the_new_values(ball):
+    xi, x = dcc.RandomParameter(data := HUNDRED.copy(), ambiguity=ball), cp.Variable()
+    first = cp.Problem(cp.Minimize(x), [dcc.prob(xi <= x) >= 0.9]).solve()
+    data += 10
+    second = cp.Problem(cp.Minimize(x), [dcc.prob(xi <= x) >= 0.9]).solve()
+    assert second == pytest.approx(first + 10)
 
 
 @pytest.mark.parametrize("order", "CF")
