@@ -170,6 +170,8 @@ class Limit:
         loss = point.evaluating(self.loss)
         if self.chance:
             fails = point.risk(self.loss, each=self.each) > tail.allowance(self.levels)
+        elif self.is_mean and (loss.mean_values() <= loss.least_mean_tolerance()).all():
+            return None
         else:
             # The tolerances of the positive losses nearly always suffice, and they are few.
             fails = self._measures(loss.lenient()) > 0
@@ -182,6 +184,13 @@ class Limit:
         worst, row = loss.worst()
         worst[tail.split(worst, loss.scenarios.weights, self.level.read())[0]] = 0.0
         return largest_by(row, worst, loss.size)
+
+    def nearly_holds(self, point: Point) -> bool:
+        """Tell whether the limit holds. A mean is judged by its typical tolerance, for speed."""
+        if not self.is_mean:
+            return self.shortfall(point) is None
+        means = point.evaluating(self.loss).mean_values()
+        return bool((means <= point.typical_tolerance(self.loss)).all())
 
     def _measures(self, loss: Loss) -> Array:
         """Return each requirement's VaR or CVaR. One whose losses never pass 0 may get 0."""

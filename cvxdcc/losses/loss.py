@@ -206,6 +206,17 @@ class Loss:
         with np.errstate(all="ignore"):
             return typical(tolerance(self.form, batch, batch[self.form]))
 
+    def least_mean_tolerance(self) -> Array:
+        """Return a lower bound on each row's mean tolerance, from some of the scenarios."""
+        some = np.unique(scattered(self.count, _PROBED + self.count // 32))
+        total = np.zeros(self.size)
+        for part in blocks(len(some), self.width):
+            batch = self.batch(some[part])
+            with np.errstate(all="ignore"):
+                own = tolerance(self.form, batch, batch[self.form])
+            total += self.scenarios.weights[some[part]] @ own
+        return total
+
     def typical_spread(self) -> Array:
         """Return how much each row commonly varies over the scenarios."""
         with np.errstate(all="ignore"):

@@ -151,7 +151,7 @@ class Rounds:
                 return outcome
 
     def _holds(self, point: Point) -> bool:
-        holding = (x.given_up is None and x.shortfall(point) is None for x in self.limits)
+        holding = (x.given_up is None and x.nearly_holds(point) for x in self.limits)
         return not self._all(TiltCuts | MeanCuts | StageCuts) and all(holding)
 
     def _revise(self, status: str) -> bool:
