@@ -16,7 +16,7 @@ rebuild
 """
 
 from cvxdcc.atoms.chance_constraint import ChanceConstraint
-from cvxdcc.atoms.decision_rule import DecisionRule, decision_rules
+from cvxdcc.atoms.decision_rule import DecisionRule, as_coefficients, decision_rules
 from cvxdcc.atoms.entries import as_text
 from cvxdcc.atoms.nodes import RiskAtom, TailAtom, ambiguous_atoms, own_variables, risk_atoms
 from cvxdcc.atoms.rebuild import all_random_parameters, chance_constraints, objective_event, parts

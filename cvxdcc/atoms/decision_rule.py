@@ -7,7 +7,7 @@ affine rule has a coefficient for each such component (Ben-Tal, Goryashko, Gusli
 
 import itertools
 import math
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import cvxpy as cp
 import numpy as np
@@ -27,6 +27,25 @@ _serial = itertools.count(1)
 _KEPT = {"basis", "delay", "memory", "sees_nothing"}  # the attributes that a copy shares
 _KEPT |= {"_own_shape", "_name", "_histories", "_rows", "_columns"}
 _SCENARIOS_PER_COEFFICIENT = 2  # with fewer, a rule can fit nearly any sample
+
+
+class Coefficients(NamedTuple):
+    """An affine rule's array of coefficients, of which only the free entries are a variable."""
+
+    free: cp.Variable
+    places: Array  # of the free entries in the flattened array
+    shape: tuple[int, ...]
+
+    def filled(self, free: Array) -> Array:
+        """Return the flattened array for some free entries, or a row for each row of them."""
+        flat = np.zeros((*free.shape[:-1], math.prod(self.shape)))
+        flat[..., self.places] = free
+        return flat
+
+
+def as_coefficients(key: object) -> Coefficients | None:
+    """Recognise what `DecisionRule.coefficients` returned, so that it can be a result's key."""
+    return _cvxpy.notes(key).get("coefficients") if isinstance(key, cp.reshape) else None
 
 
 class DecisionRule(Precompiled):
@@ -93,7 +112,7 @@ class DecisionRule(Precompiled):
             self._warn_if_anticipative(self._histories.counts, seen, paths.count)
         else:
             self._rows, self._columns = np.nonzero(seen.repeat(each, axis=0))
-            counts = {"intercept": self._own_shape, "coefficients": len(self._rows)}
+            counts = {"intercept": self._own_shape, "free_coefficients": len(self._rows)}
         own = [cp.Variable(n, name=f"{self._name}.{key}") for key, n in counts.items() if n != 0]
         self._bind([of, *own])
         if not any(parameter.support for parameter in random_parameters(of)):
@@ -129,7 +148,9 @@ class DecisionRule(Precompiled):
             return cp.Constant(np.zeros(shape))
         places, ones = self._rows * width + self._columns, np.ones(len(self._rows))
         flat = summation_matrix(places, ones, self.size * width) @ self.args[2]
-        return cp.reshape(flat, shape, order="C")
+        array = cp.reshape(flat, shape, order="C")
+        _cvxpy.notes(array)["coefficients"] = Coefficients(self.args[2], places, shape)
+        return array
 
     def warn_if_overfitted(self) -> None:
         """Warn, once, if an affine rule is fitted to too few scenarios."""

@@ -13,7 +13,7 @@ from cvxdcc._arguments import Array
 from cvxdcc._cvxpy.identity import Identity, mark, unknown_origin
 from cvxdcc._display import Table, html_card, listing, one_line, text_card
 from cvxdcc._stored import State, Stored
-from cvxdcc.atoms import as_text
+from cvxdcc.atoms import as_coefficients, as_text
 from cvxdcc.errors import LabelError
 from cvxdcc.losses.accuracy import recorded_noise
 
@@ -32,7 +32,10 @@ class Decision(Stored, Mapping[cp.Variable, Any]):
         self._noise = list(map(recorded_noise, variables[:SHOWN_VARIABLES]))
         self._solved = list(map(mark, variables))  # a deep copy's variables get other ids
 
-    def __getitem__(self, key: cp.Variable | str) -> Any:
+    def __getitem__(self, key: cp.Expression | str) -> Any:
+        if rule := as_coefficients(key):
+            free = self[rule.free]
+            return None if free is None else rule.filled(free).reshape(rule.shape)
         value = self._values[self.position(key)]
         return None if value is None else value.copy()[()]
 

@@ -244,3 +244,20 @@ def test_a_rule_outside_an_atom_is_refused():
     for solve in dcc.solve, cp.Problem.solve:
         with pytest.raises(dcc.DccError, match=r"dcc\.always"):
             solve(problem)
+
+
+def test_results_and_backtests_keep_the_coefficients_in_full():
+    demand = dcc.RandomParameter(np.random.default_rng(0).uniform(80, 120, (40, 3)))
+    order = dcc.DecisionRule(3, demand, delay=1, name="order")
+    miss = cp.abs(order[1:] - cp.multiply([2, 3], demand[:2])) + cp.abs(order[0])
+    problem = cp.Problem(cp.Minimize(dcc.expectation(cp.sum(miss))))
+    right = np.array([[0, 0, 0], [2, 0, 0], [0, 3, 0]])
+    result, test = dcc.solve(problem), dcc.backtest(problem, start=38)
+    for variable in order.variables():
+        variable.value = None
+    for kept in result, pickle.loads(pickle.dumps(result)):
+        assert kept.decision[order.coefficients] == pytest.approx(right, abs=1e-6)
+    table = test.decisions[order.coefficients]
+    assert table.loc[39].to_numpy().reshape(3, 3) == pytest.approx(right, abs=1e-6)
+    with pytest.raises(KeyError, match="is no variable"):
+        result.decision[dcc.DecisionRule(3, demand).coefficients]

@@ -13,6 +13,8 @@ from cvxdcc._display import Caution, html_card, listing, number, text_card
 from cvxdcc._stored import State, Stored, with_usual_labels, without_arrow
 from cvxdcc.analysis.backtesting.coverage import statistics
 from cvxdcc.analysis.groups import groups
+from cvxdcc.atoms import as_coefficients
+from cvxdcc.atoms.evaluate import frame
 from cvxdcc.solving.decision import Decision
 
 _SHOWN = 10  # rows of the summary in the display
@@ -25,7 +27,10 @@ class Decisions(Mapping[cp.Variable, Any]):
     def __init__(self, variables: Decision, tables: list[pd.Series | pd.DataFrame]) -> None:
         self.variables, self.tables = variables, tables
 
-    def __getitem__(self, key: cp.Variable | str) -> Any:
+    def __getitem__(self, key: cp.Expression | str) -> Any:
+        if rule := as_coefficients(key):
+            free, labels = self[rule.free], [None] * len(rule.shape)
+            return frame(rule.filled(free.to_numpy()), free.index, labels, rule.shape)
         return self.tables[self.variables.position(key)].copy()
 
     def __iter__(self) -> Iterator[cp.Variable]:
