@@ -183,6 +183,8 @@ class DecisionRule(Precompiled):
         for name in vars(self).keys() & _KEPT:  # the rest is CVXPY's, and holds its caches
             setattr(new, name, getattr(self, name))
         new._is_warned = True
+        if self._histories is not None and args[0] is not self.args[0]:
+            new._histories = self._histories.trained_on(Loss.of(args[0]).values())
         new._bind(args)
         return new
 

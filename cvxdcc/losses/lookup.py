@@ -4,6 +4,7 @@ They are all entries of one shared vector. In each scenario, the data say which 
 is linear in the vector, and costs no more to write into a program than the extensive form by hand.
 """
 
+import copy
 from dataclasses import dataclass
 
 import cvxpy as cp
@@ -44,6 +45,16 @@ class Histories:
         self._factors, self._owner = ((2 * factors + 1) * seen).T, owner
         self._known = [np.unique(column) for column in self._hashes(paths).T]
         self.counts = np.array(list(map(len, self._known)))
+        self._is_trained = np.ones(self.counts.sum(), dtype=bool)
+
+    def trained_on(self, paths: Array) -> "Histories":
+        """Return the same numbering, for a problem that is solved on these paths alone.
+
+        Nothing there constrains the values of the other histories, so they are refused.
+        """
+        new = copy.copy(self)
+        new._is_trained = np.isin(np.arange(self.counts.sum()), self.numbers(paths))
+        return new
 
     def _hashes(self, paths: Array) -> Array:
         """Return a 64-bit hash of each history, which ignores differences by rounding."""
@@ -62,7 +73,14 @@ class Histories:
                     f"of {self._owner}, which has no decision for it. Round the new paths to those "
                     "of the tree, or use basis='affine'."
                 )
-        return np.asarray(numbers + starts)
+        numbers += starts
+        if (is_new := ~self._is_trained[numbers].all(axis=1)).any():
+            raise InputError(
+                f"The held-out path {one_line(paths[is_new.argmax()], 60)} has a history that is "
+                f"not in the training sample, so the tree of {self._owner} has no decision for it. "
+                "Use basis='affine', or dcc.recourse for a second stage."
+            )
+        return numbers
 
 
 @dataclass(frozen=True, eq=False)

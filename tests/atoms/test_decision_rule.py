@@ -261,3 +261,36 @@ def test_results_and_backtests_keep_the_coefficients_in_full():
     assert table.loc[39].to_numpy().reshape(3, 3) == pytest.approx(right, abs=1e-6)
     with pytest.raises(KeyError, match="is no variable"):
         result.decision[dcc.DecisionRule(3, demand).coefficients]
+
+
+HELD_OUT = {
+    "calibrate": lambda problem: dcc.calibrate(problem, method="cvar", rng=0).value,
+    "tune": lambda problem: dcc.tune(problem, cv=2, method="cvar", rng=0).value,
+    "backtest": lambda problem: dcc.backtest(problem, start=100, every=50).periods["realised"],
+}
+
+
+def rush_orders(history, form):
+    """Buy ahead at 1, or at 3 once the demand is known."""
+    demand, stock = dcc.RandomParameter(history), cp.Variable(nonneg=True)
+    rush, limits = cp.pos(demand - stock), []
+    if form == "tree":
+        rush = dcc.DecisionRule((), demand, basis="tree")
+        limits = [dcc.always(rush >= demand - stock, rush >= 0)]
+    elif form == "recourse":
+        y = cp.Variable(nonneg=True)
+        rush = dcc.recourse(cp.Minimize(y), [y >= demand - stock], variables=y)
+    limits.append(dcc.prob(rush <= 35) >= 0.8)
+    return cp.Problem(cp.Minimize(stock + 3 * dcc.expectation(rush)), limits)
+
+
+@pytest.mark.filterwarnings("ignore:calibrate imposes dcc.always")
+@pytest.mark.parametrize("run", HELD_OUT.values(), ids=HELD_OUT)
+def test_a_tree_is_tested_only_on_histories_that_it_was_trained_on(run):
+    rng = np.random.default_rng(0)
+    measured, repeating = rng.normal(100, 20, 200), rng.choice([80.0, 100, 120, 140], 200)
+    with pytest.raises(dcc.DccError, match=r"not in the training sample.*dcc\.recourse"):
+        run(rush_orders(measured, "tree"))
+    for history, form in (measured, "recourse"), (repeating, "tree"):
+        right = np.ravel(run(rush_orders(history, "closed")))
+        assert np.ravel(run(rush_orders(history, form))) == pytest.approx(right, rel=1e-5)
