@@ -114,6 +114,8 @@ class SubgradientCuts(Separator):
         has_cone = np.isin(np.arange(loss.size), list(self._newton.models))
         for rows, table in loss.columns():
             matters = (table.max(axis=0) > threshold[rows]) | has_cone[rows]
+            if not matters.any():
+                continue
             rows, table = rows[matters], table[:, matters]
             p, rates = self.constraint.worst_weights(table, rows)
             fails = np.einsum("ij,ij->j", p, table) > threshold[rows]

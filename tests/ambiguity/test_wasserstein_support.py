@@ -289,3 +289,14 @@ def test_the_radius_can_be_chosen_and_no_advice_names_a_refused_method(choose, s
     problem = cp.Problem(cp.Minimize(x), [dcc.prob(xi <= x) >= 0.8])
     assert 75 < choose(problem, method="cvar", rng=0).value < 100
     assert "mip" not in f"{dcc.solve(problem)} {dcc.explain(problem)}"
+
+
+def test_a_ball_on_the_scenarios_is_solved_again_at_a_radius_that_reaches_them_all():
+    data = 60 * np.random.default_rng(0).beta(2, 4, (80, 2))
+    x, radius = cp.Variable(2), cp.Parameter(nonneg=True)
+    xi = dcc.RandomParameter(data, support="observed", ambiguity=dcc.Wasserstein(radius, norm=1))
+    shortage = dcc.worst_case_expectation(cp.sum(cp.pos(xi - x)))
+    problem = cp.Problem(cp.Minimize(cp.sum(x) + 4 * shortage))
+    last = dcc.sweep(problem, radius, [1, 5, 10, 100])["objective"].iloc[-1]
+    worst = cp.max(cp.sum(cp.pos(data - np.ones((80, 1)) @ x[None, :]), axis=1))
+    assert last == pytest.approx(cp.Problem(cp.Minimize(cp.sum(x) + 4 * worst)).solve("CLARABEL"))
