@@ -152,12 +152,17 @@ class DecisionRule(Precompiled):
         _cvxpy.notes(array)["coefficients"] = Coefficients(self.args[2], places, shape)
         return array
 
-    def warn_if_overfitted(self) -> None:
-        """Warn, once, if an affine rule is fitted to too few scenarios."""
+    def warn_if_overfitted(self, observations: int | None = None) -> None:
+        """Warn, once, if an affine rule is fitted to too few scenarios.
+
+        `observations` is the size of a training sample, if it is not fitted to all of them.
+        """
         sampled = [p for p in random_parameters(self) if not p.is_exact]
         if self._is_warned or self._histories is not None or not sampled:
             return
         count, needed = len(sampled[0].weights), _SCENARIOS_PER_COEFFICIENT * len(self._rows)
+        if observations is not None and sampled[0].distribution is None:
+            count = observations
         if count < needed:
             self._is_warned = True
             warn(

@@ -290,3 +290,31 @@ def test_periods_with_labels_of_two_levels():
     test = dcc.backtest(problem, start=68)
     assert "from (2006, 9) to (2006, 10)" in repr(test)
     assert len(test.summary(by=months.to_frame()[[1]])) == 4
+
+
+def test_a_parameter_that_is_used_through_its_support_is_matched_by_date():
+    demand, stock = dcc.RandomParameter(SALES.iloc[:, 0]), cp.Variable()
+    prices = pd.Series(np.linspace(20, 80, len(SALES)), SALES.index)
+
+    def tested(history):
+        cost = dcc.worst_case(dcc.RandomParameter(history, support=(20, 80)) * stock)
+        problem = cp.Problem(cp.Minimize(cost), [dcc.prob(demand <= stock) >= 0.9])
+        test = dcc.backtest(problem, start=60, every=5)
+        return (test.periods["realised"] / test.decisions[stock]).to_numpy()
+
+    assert tested(prices) == pytest.approx(prices[60:])
+    for wrong in prices[20:], prices[::-1], prices.shift(30, freq="D"):
+        with pytest.raises(dcc.DccError, match=r"same periods|order of time"):
+            tested(wrong)
+    with pytest.warns(dcc.DccWarning, match="has one observation"):
+        assert tested([50.0]) == pytest.approx(np.full(10, 50))
+
+
+def test_a_rule_with_too_many_coefficients_for_the_window_gets_a_warning():
+    demand = dcc.RandomParameter(np.random.default_rng(0).normal(100, 10, (100, 5)))
+    stock = cp.cumsum(dcc.DecisionRule(5, demand, delay=1) - demand)
+    cost = cp.Minimize(dcc.expectation(cp.sum(stock)))
+    problem = cp.Problem(cost, [dcc.prob(stock >= 0) >= 0.9])
+    dcc.backtest(problem, start=90, every=10, window=20)
+    with pytest.warns(dcc.DccWarning, match="10 coefficients for 15 scenarios"):
+        dcc.backtest(problem, start=90, every=10, window=15)

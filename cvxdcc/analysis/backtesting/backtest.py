@@ -17,12 +17,12 @@ from cvxdcc.analysis.backtesting.outcome import Backtest
 from cvxdcc.analysis.backtesting.replay import Replay, Step, tracked
 from cvxdcc.analysis.backtesting.tabulation import Record, tabulated
 from cvxdcc.analysis.backtesting.timeline import schedule, shared_index
-from cvxdcc.analysis.holdout import Rows
+from cvxdcc.analysis.holdout import Rows, sample_size
 from cvxdcc.analysis.parallel import check_jobs, in_parallel
-from cvxdcc.atoms import all_random_parameters
-from cvxdcc.atoms.rebuild import sampled_parameters
+from cvxdcc.atoms import all_random_parameters, decision_rules, parts, risk_atoms
+from cvxdcc.atoms.rebuild import is_on_support, sampled_parameters
 from cvxdcc.errors import InputError, UsageError, warn
-from cvxdcc.losses import ordinary_parameters
+from cvxdcc.losses import RandomParameter, ordinary_parameters
 from cvxdcc.methods.registry import method_named
 from cvxdcc.solving import Result, check_method, check_problem
 from cvxdcc.solving.likely_mistakes import warn_of_likely_mistakes
@@ -94,8 +94,9 @@ def backtest(
     _check_options(problem, adapt, update, time_limit, n_jobs)
     for parameter in all_random_parameters(problem):
         parameter.notice_edits()
-    index = shared_index(sampled_parameters(problem) or all_random_parameters(problem))
+    index = shared_index(_time_series(problem))
     solves = schedule(index, start, window, every)
+    _warn_if_overfitted(problem, len(solves[0].training))
     warn_of_likely_mistakes(problem, [method])
     # A new problem, since a plain solve leaves a state on the user's that cannot be copied.
     own = cp.Problem(problem.objective, problem.constraints)
@@ -115,6 +116,27 @@ def backtest(
                 raise
             warn(f"Interrupted: the backtest has only the first {len(done):,} solves.")
     return tabulated(replay, index, int(solves[0].held_out[0]), done)
+
+
+def _time_series(problem: cp.Problem) -> list[RandomParameter]:
+    """Return the random parameters, but not those that are known only by their supports."""
+    sampled, found = {p.id for p in sampled_parameters(problem)}, []
+    for parameter in all_random_parameters(problem):
+        if parameter.id in sampled or sample_size(parameter) != 1:
+            found.append(parameter)
+        else:
+            warn(
+                f"{parameter} has one observation, so its realised value is taken to be that in "
+                "every period. To test the decisions against it, give it an observation for each."
+            )
+    return found
+
+
+def _warn_if_overfitted(problem: cp.Problem, observations: int) -> None:
+    """Check each decision rule against the smallest training sample."""
+    for atom in risk_atoms(*parts(problem)):
+        for rule in () if is_on_support(atom) else decision_rules(atom.tree):
+            rule.warn_if_overfitted(observations)
 
 
 def _check_options(
