@@ -164,8 +164,7 @@ def _with_values(expression: cp.Expression, new: dict[int, Scenarios]) -> cp.Exp
 
 def _is_reused(parameter: RandomParameter, given: Any, new: Observations) -> bool:
     """Tell whether the observations repeat the parameter's own. Warn of that, and of features."""
-    is_conditional = isinstance(given, Conditional)
-    new = matched(parameter, given.observations) if is_conditional else new
+    new = matched(parameter, given.observations) if isinstance(given, Conditional) else new
     olds = {id(old): old for old in (parameter.observations, observations_of(parameter)) if old}
     if not parameter.is_exact and any(repeats(old, new) for old in olds.values()):
         warn(
@@ -174,7 +173,7 @@ def _is_reused(parameter: RandomParameter, given: Any, new: Observations) -> boo
             "dcc.calibrate does."
         )
         return True
-    if parameter.conditional is not None and not is_conditional:
+    if parameter.conditional is not None and not isinstance(given, Conditional | Observations):
         warn(
             f"{parameter} is conditional on given features, and its new observations are taken to "
             "have those same features. If theirs differ, pass dcc.Conditional(new_data, "

@@ -55,9 +55,17 @@ def paired(
 
 
 def matched(parameter: RandomParameter, data: Any) -> Observations:
-    """Read new observations of a parameter, and put labelled entries in the parameter's order."""
+    """Read new observations of a parameter, and put labelled entries in the parameter's order.
+
+    The scenarios of a `Conditional` are moved into the support, as the parameter's own are.
+    """
+    if isinstance(data, Conditional):
+        new, support = matched(parameter, data.scenarios), parameter.support
+        if support is None:
+            return new
+        support.check(matched(parameter, data.observations))
+        return new.taken(np.arange(len(new.values)), support.projected(new.values))
     pair = f"the new observations and {parameter}"
-    data = data.scenarios if isinstance(data, Conditional) else data
     new = read_observations(data, parameter.observations.axes, pair)
     if new.values.shape[1:] != parameter.shape:
         raise InputError(

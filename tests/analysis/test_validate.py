@@ -124,3 +124,21 @@ def test_groups_losses_and_entries_out_of_sample():
     assert f"fish  {risks[0, 0]:.4g}" in repr(report)
     with pytest.raises(dcc.DccError, match="by= needs new observations"):
         dcc.validate(problem, {demand: dcc.Histogram(new, bins=2)}, by=days)
+
+
+def test_a_conditional_that_is_given_as_new_data_stays_in_the_support():
+    rng = np.random.default_rng(0)
+    features, today = pd.DataFrame({"forecast": rng.uniform(5, 55, 600)}), {"forecast": 52}
+    output = (features["forecast"] + rng.normal(0, 8, 600)).clip(0, 60)
+    old, new = (dcc.Conditional(own, features, given=today) for own in (output[:200], output[200:]))
+    wind, line = dcc.RandomParameter(old, support=(0, 60)), cp.Variable()
+    problem = cp.Problem(cp.Minimize(line), [dcc.prob(wind <= line) >= 0.95])
+    assert dcc.solve(problem).value == pytest.approx(60)
+    unmoved = dcc.RandomParameter(new).scenarios
+    assert unmoved.max() > 60
+    assert dcc.evaluate(wind, {wind: new}).to_numpy() == pytest.approx(unmoved.clip(0, 60))
+    assert dcc.validate(problem, {wind: new})["violations"].item() == 0
+    gap = dcc.optimality_gap(problem, data={wind: new}, replications=8, rng=0)
+    assert gap["upper"] == pytest.approx(60)
+    with pytest.raises(dcc.DccError, match="outside its support"):
+        dcc.validate(problem, {wind: dcc.Conditional(1.1 * output[200:], features, given=today)})
