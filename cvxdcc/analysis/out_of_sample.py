@@ -20,9 +20,12 @@ from cvxdcc.atoms import (
     risk_atoms,
 )
 from cvxdcc.data import Conditional, Density, Observations, check_not_several, is_distribution
+from cvxdcc.data.distributions import draw
 from cvxdcc.errors import InputError, UsageError, warn
 from cvxdcc.losses import Loss, RandomParameter, Scenarios, random_parameters
 from cvxdcc.losses.out_of_sample import DRAWS, fresh_generator, matched, paired
+
+_TRIAL_DRAWS = 1000  # which show whether a law has much weight outside a support
 
 
 class OutOfSample(NamedTuple):
@@ -90,6 +93,7 @@ def read_sources(problem: cp.Problem, data: Any, needed: Sequence[RandomParamete
             warn_of_density(parameter)
         if is_distribution(values):
             found.laws[parameter.id] = values
+            _warn_if_not_truncated(parameter, values)
         elif parameter.id in given:
             found.observed[parameter.id] = matched(parameter, values)
             if _is_reused(parameter, values, found.observed[parameter.id]):
@@ -102,6 +106,19 @@ def warn_of_density(parameter: RandomParameter) -> None:
         f"{parameter} is tested on draws from its fitted density. The result holds for that "
         "density, and says nothing about how well it fits. For that, use more observations."
     )
+
+
+def _warn_if_not_truncated(parameter: RandomParameter, law: Any) -> None:
+    """Warn that another law, even an equal one, is not made conditional on the support."""
+    if parameter.support is None or parameter.distribution is None or law is parameter.distribution:
+        return
+    draws = matched(parameter, draw(law, _TRIAL_DRAWS, fresh_generator())).values
+    if parameter.support.excludes(draws).any():
+        warn(
+            f"The law that you gave for {parameter} has outcomes outside its support, and is used "
+            "as it is. To test on the parameter's own law, which is conditional on the support, "
+            "leave it out of the data."
+        )
 
 
 def read_data(

@@ -142,3 +142,15 @@ def test_a_conditional_that_is_given_as_new_data_stays_in_the_support():
     assert gap["upper"] == pytest.approx(60)
     with pytest.raises(dcc.DccError, match="outside its support"):
         dcc.validate(problem, {wind: dcc.Conditional(1.1 * output[200:], features, given=today)})
+
+
+def test_only_the_parameters_own_law_is_conditional_on_the_support():
+    demand, stock = dcc.RandomParameter(stats.norm(), support=(-2, 2), rng=0), cp.Variable()
+    problem = cp.Problem(cp.Minimize(stock), [dcc.prob(demand <= stock) >= 0.9])
+    stock.value = 1.5
+    with pytest.warns(dcc.DccWarning, match="leave it out"):
+        other = dcc.validate(problem, {demand: stats.norm()})
+    assert other["risk"].item() == pytest.approx(stats.norm.sf(1.5), abs=0.003)
+    for data in None, {demand: stats.truncnorm(-2, 2)}:
+        risk = dcc.validate(problem, data)["risk"].item()
+        assert risk == pytest.approx(stats.truncnorm(-2, 2).sf(1.5), abs=0.003)

@@ -79,7 +79,7 @@ class StatedSupport:
 
     def check(self, seen: Observations) -> None:
         """Refuse observations outside the support, naming the first."""
-        rows = np.flatnonzero(self._outside(seen.values))
+        rows = np.flatnonzero(self.excludes(seen.values))
         if len(rows) and not isinstance(self.set, Box):  # rounding alone may have put them outside
             rows = rows[self._is_far(seen.values[rows])]
         if not len(rows):
@@ -103,7 +103,7 @@ class StatedSupport:
 
     def projected(self, values: Array) -> Array:
         """Return the scenarios with those outside moved to the nearest points of the support."""
-        table, is_outside = values.reshape(len(values), -1).copy(), self._outside(values)
+        table, is_outside = values.reshape(len(values), -1).copy(), self.excludes(values)
         if is_outside.any():
             self._check_not_empty()
             table[is_outside] = self.set.projected(table[is_outside], _units(table))
@@ -114,7 +114,7 @@ class StatedSupport:
 
         A density may hardly ever draw a point of a thin support, and its draws are then projected.
         """
-        count, kept = len(first), [first[~self._outside(first)]]
+        count, kept = len(first), [first[~self.excludes(first)]]
         while (found := sum(map(len, kept))) < count:
             if (found + _LUCK) * _ROUNDS <= len(kept) * count:
                 if isinstance(distribution, Density):
@@ -125,11 +125,14 @@ class StatedSupport:
                     "support, or use a law that is truncated to it, such as scipy.stats.truncnorm."
                 )
             more = draw(distribution, count, rng).values
-            kept.append(more[~self._outside(more)])
+            kept.append(more[~self.excludes(more)])
         return np.concatenate(kept)[:count]
 
-    def _outside(self, values: Array) -> Array:
-        """Evaluate the user's constraints or, if those have variables of their own, project."""
+    def excludes(self, values: Array) -> Array:
+        """Return a mask of the points outside the support.
+
+        It evaluates the user's constraints or, if those have variables of their own, projects.
+        """
         table = values.reshape(len(values), -1)
         if isinstance(self.set, Box):
             return np.asarray(self.set.excluded(table).any(axis=1))
