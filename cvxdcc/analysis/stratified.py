@@ -36,7 +36,8 @@ def with_enough_draws(problem: cp.Problem, method: str, rng: np.random.Generator
         any(map(_is_drawn, own)) and any(p.distribution is None for p in own) for own in events
     )
     rare = [c for c in chance_constraints(problem, robust=False) if _has_too_few(c)]
-    if is_paired or method == "gaussian" or not rare:
+    are_the_support = any(parameter.is_on_scenarios for parameter in drawn)
+    if is_paired or are_the_support or method == "gaussian" or not rare:
         return problem
     level = min(float(np.min(constraint.alpha)) for constraint in rare)
     return with_leaves(problem, _sample(problem, drawn, rare, level, method, rng))

@@ -264,3 +264,12 @@ def test_the_scenario_sample_size_is_the_least_that_suffices(alpha, n, confidenc
     size = dcc.scenario_sample_size(alpha, variables=n, confidence=confidence)
     fewer, enough = stats.binom.cdf(n - 1, [size - 1, size], alpha) / (1 - confidence)
     assert enough - 1e-7 <= 1 < fewer + 1e-7
+
+
+def test_draws_that_are_the_support_are_not_replaced_by_more():
+    options = {"ambiguity": dcc.Wasserstein(0.1), "support": "observed", "draws": 100, "rng": 0}
+    demand, stock = dcc.RandomParameter(stats.uniform(0, 100), **options), cp.Variable()
+    problem = cp.Problem(cp.Minimize(stock), [dcc.prob(demand <= stock) >= 0.95])
+    dcc.calibrate(problem, rng=0)
+    assert stock.value >= 95
+    assert np.abs(demand.scenarios - stock.value).min() < 1e-5
