@@ -13,7 +13,7 @@ from cvxdcc._arguments import Array
 from cvxdcc._cvxpy.identity import Identity, mark, unknown_origin
 from cvxdcc._display import Table, html_card, listing, one_line, text_card
 from cvxdcc._stored import State, Stored
-from cvxdcc.atoms import as_coefficients, as_text
+from cvxdcc.atoms import DecisionRule, as_coefficients, as_text
 from cvxdcc.errors import LabelError
 from cvxdcc.losses.accuracy import recorded_noise
 
@@ -68,6 +68,12 @@ class Decision(Stored, Mapping[cp.Variable, Any]):
         return {solved: i for i, solved in enumerate(self._solved)}
 
     def _why_not_found(self, key: object, *, is_ambiguous: bool) -> str:
+        if isinstance(key, DecisionRule):
+            return (
+                f"{key} is a decision rule, whose value depends on the data. After a solve, "
+                f"dcc.evaluate({key}, data) gives its decisions. An affine rule's .intercept and "
+                ".coefficients are keys here."
+            )
         fault = "names several variables" if is_ambiguous else "is no variable"
         start = f"{one_line(key, 60)} {fault} of the problem that was solved"
         names = listing(solved.name for solved in self._solved)

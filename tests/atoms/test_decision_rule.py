@@ -259,6 +259,9 @@ def test_results_and_backtests_keep_the_coefficients_in_full():
         assert kept.decision[order.coefficients] == pytest.approx(right, abs=1e-6)
     table = test.decisions[order.coefficients]
     assert table.loc[39].to_numpy().reshape(3, 3) == pytest.approx(right, abs=1e-6)
+    assert test.decisions[order.intercept].to_numpy() == pytest.approx(0, abs=1e-4)
+    with pytest.raises(KeyError, match=r"dcc\.evaluate\(order, data\)"):
+        test.decisions[order]
     with pytest.raises(KeyError, match="is no variable"):
         result.decision[dcc.DecisionRule(3, demand).coefficients]
 
