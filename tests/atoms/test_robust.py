@@ -147,7 +147,8 @@ def test_the_tools_of_analysis_take_a_robust_constraint():
     table = dcc.validate(problem, {"demand": new, "spoilt": [0.1, 0.2, 0.3]})
     assert table.iloc[1][["alpha", "violations", "certified"]].tolist() == [0, 1, False]
     assert dcc.compare(problem, data={"demand": new}).loc["mip", "test_risk"] == 5 / 81
-    assert dcc.backtest(problem, start=395).summary()["violations"].tolist() == [0, 0]
+    with pytest.warns(dcc.DccWarning, match="spoilt has one observation"):
+        assert dcc.backtest(problem, start=395).summary()["violations"].tolist() == [0, 0]
     assert dcc.transform(problem).solve("CLARABEL") == pytest.approx(125)
     text = str(dcc.explain(problem))
     assert "for all ξ ∈ Ξ" in text
