@@ -37,6 +37,11 @@ from cvxdcc.solving import check_problem, sense
 
 _ANY_SOLVER = 1e-3  # a relative violation that not even a first-order solver leaves
 _STAGE_DRAWS = 10_000  # on which a decision's cost is estimated, if each takes a solve
+_FOR_PROB = "Take the decision from dcc.calibrate, with a higher confidence than here."
+_FOR_ALWAYS = (
+    "Give each of its random parameters a support that holds all outcomes, or a Discrete law "
+    "without draws=."
+)
 
 
 def optimality_gap(
@@ -183,17 +188,24 @@ def _is_certified(problem: cp.Problem, new: OutOfSample, confidence: float) -> b
             holds = bool(np.all(exact <= constraint.alpha * (1 + tol.OPTIMALITY)))
         elif not constraint.atom.is_robust:
             holds = tested(constraint, new.samples(constraint), confidence)["certified"].all()
-        elif constraint.id in new.scenarios:
-            holds = not constraint.violated(new.scenarios[constraint.id]).any()
-            holds &= constraint.report().satisfied
         else:
-            holds = constraint.report().satisfied
+            holds = _always_holds(constraint, new)
         if not holds:
-            remedy = "Take the decision from dcc.calibrate, with a higher confidence than here."
+            remedy = _FOR_ALWAYS if constraint.atom.is_robust else _FOR_PROB
             warn(
                 f"New scenarios do not certify that the decision meets {constraint}. So its "
                 "objective does not bound the optimum, and that end of the interval is infinite. "
-                f"{'Give it a support that holds them.' if constraint.atom.is_robust else remedy}"
+                f"{remedy}"
             )
             return False
     return True
+
+
+def _always_holds(constraint: ChanceConstraint, new: OutOfSample) -> bool:
+    """No sample shows that a risk is 0. That takes a support, or all the outcomes of a law."""
+    for p in constraint.atom.event.parameters:
+        if not (p.support or (p.is_exact and new.laws.get(p.id) is p.distribution)):
+            return False
+    sample = new.scenarios.get(constraint.id)
+    is_refuted = sample is not None and constraint.violated(sample).any()
+    return bool(constraint.report().satisfied) and not is_refuted

@@ -273,3 +273,18 @@ def test_draws_that_are_the_support_are_not_replaced_by_more():
     dcc.calibrate(problem, rng=0)
     assert stock.value >= 95
     assert np.abs(demand.scenarios - stock.value).min() < 1e-5
+
+
+def test_draws_that_all_hold_do_not_certify_always():
+    stock, share = cp.Variable(), dcc.RandomParameter(np.ones(200), support=(0.8, 1))
+
+    def gap(support):
+        demand = dcc.RandomParameter(stats.uniform(80, 40), support=support, draws=200, rng=1)
+        problem = cp.Problem(cp.Minimize(stock), [dcc.always(share * stock >= demand)])
+        dcc.solve(problem)
+        return dcc.optimality_gap(problem, replications=5, rng=0)
+
+    with pytest.warns(dcc.DccWarning, match="a support that holds all outcomes"):
+        unsure = gap(None)
+    assert unsure["lower"] < 150 < unsure["upper"] == np.inf
+    assert gap((80, 120))[["lower", "upper"]].tolist() == pytest.approx([150, 150])
