@@ -121,15 +121,11 @@ def calibrate(
     ordinary = [c for c in problem.constraints if not isinstance(c, ChanceConstraint)]
     if ambiguous_atoms(*ordinary):
         warn("calibrate certifies dcc.prob constraints only, not bounds on value_at_risk or cvar.")
-    robust = (c.atom for c in chance_constraints(problem) if c.atom.is_robust)
-    if training is not problem and any(not p.support for a in robust for p in a.event.parameters):
-        warn(
-            "calibrate imposes dcc.always on the training scenarios only, so it may fail on those "
-            "that are held out. Give its random parameters a support, or use dcc.prob."
-        )
 
     with _cvxpy.restoring(problem.variables(), problem.constraints), Progress("calibrate"):
         enlarged = with_enough_draws(training, method, source)
+        if enlarged is not problem:
+            _warn_of_always(problem)
         atoms = [constraint.atom for constraint in chance_constraints(enlarged, robust=False)]
         radii = Radii(atoms, by_level=enlarged is not training)
         parametric = with_leaves(enlarged, {}, radii.changes(atoms))
@@ -141,6 +137,15 @@ def calibrate(
         return without_decision(problem, method, start, _failure_note(failed), table)
     best = min(reversed(passed), key=lambda c: sense(problem) * (c.result.value or 0.0))
     return adopted(problem, best.result, start, best.radius, best.validation, is_training=True)
+
+
+def _warn_of_always(problem: cp.Problem) -> None:
+    robust = (c.atom for c in chance_constraints(problem) if c.atom.is_robust)
+    if any(not parameter.support for atom in robust for parameter in atom.event.parameters):
+        warn(
+            "calibrate imposes dcc.always on the training scenarios only, so it may fail on the "
+            "others. Give its random parameters a support, or use dcc.prob."
+        )
 
 
 def _held_out(

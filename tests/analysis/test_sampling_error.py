@@ -288,3 +288,10 @@ def test_draws_that_all_hold_do_not_certify_always():
         unsure = gap(None)
     assert unsure["lower"] < 150 < unsure["upper"] == np.inf
     assert gap((80, 120))[["lower", "upper"]].tolist() == pytest.approx([150, 150])
+
+
+def test_calibrate_warns_that_always_is_imposed_on_its_new_draws():
+    demand, stock = dcc.RandomParameter(stats.norm(100, 20), draws=500, rng=0), cp.Variable()
+    limits = [dcc.prob(demand <= stock) >= 0.95, dcc.always(demand <= 2 * stock)]
+    with pytest.warns(dcc.DccWarning, match="training scenarios only"):
+        dcc.calibrate(cp.Problem(cp.Minimize(stock), limits), rng=0)
