@@ -29,7 +29,7 @@ from cvxdcc.ambiguity.support_risk import SupportRisk
 from cvxdcc.ambiguity.wasserstein import Wasserstein
 from cvxdcc.conic import Solvers
 from cvxdcc.data import tail
-from cvxdcc.errors import InputError, SolveError, TooLargeError
+from cvxdcc.errors import InputError, SolveError, TooLargeError, warn
 from cvxdcc.losses import Batch, Form, Loss, Norms, Shared, all_pairs
 from cvxdcc.losses.accuracy import without_noise
 from cvxdcc.losses.compiler import with_numbers
@@ -204,6 +204,8 @@ class WassersteinOnSupport(ChanceReformulable):
             raise SolveError(
                 f"The worst case under {self._ball} could not be found: {outcome.status}."
             )
+        if outcome.status != cp.OPTIMAL:
+            warn(f"The worst case under {self._ball} may be inaccurate. {outcome.note}")
         return outcome.point.value(form)
 
     def assess(self, event: Event, nominal: Array) -> WorstCaseRisk:

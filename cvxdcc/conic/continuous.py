@@ -207,6 +207,9 @@ class _RescalingLoop:
         y = self._duals(scaled, reply)
         residuals = Residuals(self._program, x, y, scaled.units)
         is_feasible = residuals.violation <= tol.FEASIBILITY
+        if residuals.dual_fails.any():
+            other = Residuals(self._program, x, residuals.without_small_duals(), scaled.units)
+            residuals = residuals if other.dual_fails.any() else other
         self._is_feasible |= is_feasible
         self._is_coarse = bool((scaled.units > _WIDENING * residuals.sizes).any())
         if residuals.is_well_scaled and not self._least_cost_term:
@@ -236,7 +239,9 @@ class _RescalingLoop:
     def _graded(self, answer: Solution, violation: float, gap: float) -> Solution:
         """Return the answer, marked as inaccurate if a relative residual is too large."""
         errors = np.nan_to_num([violation / tol.FEASIBILITY, gap / tol.OPTIMALITY], nan=np.inf)
-        error = min(errors.max() / (_ROUGH_FACTOR if self._solvers.rough else 1), _UNPROVEN / 2)
+        # Of points that are far from verified, the most nearly feasible one ranks first.
+        most = _UNPROVEN / 2 * (1 + np.fmin(violation, 0.5))
+        error = min(errors.max() / (_ROUGH_FACTOR if self._solvers.rough else 1), most)
         if error <= 1:
             return answer
         note = (

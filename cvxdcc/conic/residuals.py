@@ -19,6 +19,7 @@ from scipy.sparse.csgraph import connected_components
 
 from cvxdcc import tolerances as tol
 from cvxdcc._arguments import Array
+from cvxdcc.conic.cones import Kind
 from cvxdcc.conic.program import Program, largest_by, least_by
 from cvxdcc.conic.scaling import FAR, Scaling
 
@@ -186,6 +187,21 @@ class Residuals:
         rounding = tol.EPSILON * np.bincount(owner, np.abs(self._y) * self._terms, len(owner))
         complementarity = np.maximum(products - rounding, 0).sum()
         return float(complementarity + self._dual_residuals @ self._distances)
+
+    def without_small_duals(self) -> Array:
+        """Return y with 0 for the entries that together add next to nothing to the Lagrangian.
+
+        An interior-point method leaves noise in the duals of inactive parts of a program. That
+        noise fails its dual equations, which 0 meets exactly. Any y in the dual cone may certify x.
+        """
+        program, cones = self._program, self._program.cones
+        amounts = np.abs(self._y) * cones.pooled(self._row_sums(self.sizes) + np.abs(program.b))
+        for cone, rows in cones.curved():  # so that y stays in the cone
+            tied = rows[:, :1] if cone.kind is Kind.SECOND_ORDER else rows
+            amounts[tied] = amounts[rows].sum(axis=1, keepdims=True)
+        rising = np.sort(amounts)
+        least = rising[np.cumsum(rising) > tol.FEASIBILITY * self.cost_size].min(initial=np.inf)
+        return np.where(amounts < least, 0.0, self._y)
 
     def cost_scale(self, term: float) -> float:
         """Return what a difference in cost is measured against, given the least cost term."""

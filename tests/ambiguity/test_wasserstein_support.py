@@ -300,3 +300,29 @@ def test_a_ball_on_the_scenarios_is_solved_again_at_a_radius_that_reaches_them_a
     last = dcc.sweep(problem, radius, [1, 5, 10, 100])["objective"].iloc[-1]
     worst = cp.max(cp.sum(cp.pos(data - np.ones((80, 1)) @ x[None, :]), axis=1))
     assert last == pytest.approx(cp.Problem(cp.Minimize(cp.sum(x) + 4 * worst)).solve("CLARABEL"))
+
+
+@pytest.mark.filterwarnings("ignore:The worst case under")  # rare, and the value is checked
+@settings(max_examples=8)
+@given(SEEDS, UNITS, st.sampled_from([10, 1e4]))
+def test_a_ball_that_reaches_a_whole_ellipsoid_gives_the_robust_optimum(seed, unit, radius):
+    """The worst case then has no use for most scenarios, whose duals are a solver's noise."""
+    data = unit * np.random.default_rng(seed).uniform(60, 140, (16, 3))
+    ball, support = dcc.Wasserstein(unit * radius), lambda z: cp.norm(z - 100 * unit) <= 70 * unit
+    demand, x = dcc.RandomParameter(data, ambiguity=ball, support=support), cp.Variable(3)
+    prices = np.array([2, 3, 4])
+    cost = cp.sum(x) + dcc.cvar(prices @ cp.pos(demand - x), 0.05)
+    result = dcc.solve(cp.Problem(cp.Minimize(cost), [x >= 0]))
+    y, pieces = cp.Variable(3), prices * np.array(list(itertools.product([0, 1], repeat=3)))
+    worst = cp.max(pieces @ (100 - y) + 70 * np.linalg.norm(pieces, axis=1))
+    assert result.status == "optimal"
+    assert result.value / unit == pytest.approx(cp.Problem(cp.Minimize(cp.sum(y) + worst)).solve())
+
+
+def test_a_worst_case_that_is_not_verified_gets_a_warning(monkeypatch):
+    data = np.random.default_rng(0).uniform(-0.5, 0.5, (5, 2))
+    xi = dcc.RandomParameter(data, ambiguity=dcc.Wasserstein(9), support=lambda z: cp.norm(z) <= 1)
+    mean = dcc.worst_case_expectation(np.array([3, 4]) @ xi)
+    monkeypatch.setattr("cvxdcc.tolerances.OPTIMALITY", 1e-30)
+    with pytest.warns(dcc.DccWarning, match="may be inaccurate"):
+        assert mean.value == pytest.approx(5)
