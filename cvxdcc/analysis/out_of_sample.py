@@ -154,15 +154,18 @@ def read_data(
     return OutOfSample(scenarios, reused, labels, laws, int(source.integers(2**63)))
 
 
-def values_on(expression: cp.Expression, new: dict[int, Scenarios]) -> Array:
+def values_on(
+    expression: cp.Expression, new: dict[int, Scenarios], *, nested: bool = True
+) -> Array:
     """Return an expression, flat, with its atoms evaluated out of sample.
 
-    It is NaN if an atom has no scenarios in `new`.
+    It is NaN if an atom has no scenarios in `new`. Without `nested`, an atom inside another keeps
+    its in-sample value.
     """
     if any(atom.id not in new for atom in risk_atoms(expression)):
         return np.full(expression.size, np.nan)
     with np.errstate(all="ignore"):
-        return np.ravel(_with_values(expression, new).value)
+        return np.ravel(_with_values(expression, new, nested=nested).value)
 
 
 def loss_on(atom: RiskAtom, new: dict[int, Scenarios]) -> Loss:
@@ -171,10 +174,14 @@ def loss_on(atom: RiskAtom, new: dict[int, Scenarios]) -> Loss:
     return (atom.loss if tree is atom.tree else Loss.of(tree)).on(new[atom.id])
 
 
-def _with_values(expression: cp.Expression, new: dict[int, Scenarios]) -> cp.Expression:
+def _with_values(
+    expression: cp.Expression, new: dict[int, Scenarios], *, nested: bool = True
+) -> cp.Expression:
     def rule(node: Any) -> cp.Expression | None:
-        is_atom = isinstance(node, RiskAtom)
-        return cp.Constant(node.true_value(loss_on(node, new))) if is_atom else None
+        if not isinstance(node, RiskAtom):
+            return None
+        loss = loss_on(node, new) if nested else node.loss.on(new[node.id])
+        return cp.Constant(node.true_value(loss))
 
     return _cvxpy.rewrite(expression, rule)
 

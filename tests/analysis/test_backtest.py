@@ -318,3 +318,11 @@ def test_a_rule_with_too_many_coefficients_for_the_window_gets_a_warning():
     dcc.backtest(problem, start=90, every=10, window=20)
     with pytest.warns(dcc.DccWarning, match="10 coefficients for 15 scenarios"):
         dcc.backtest(problem, start=90, every=10, window=15)
+
+
+def test_a_realised_variance_is_measured_from_the_training_mean():
+    fish, x = dcc.RandomParameter(SALES["fish"]), cp.Variable()
+    variance = dcc.expectation(cp.square(x * fish - dcc.expectation(x * fish)))
+    test = dcc.backtest(cp.Problem(cp.Minimize(variance), [x >= 2]), start=60, every=10)
+    right = 4 * (SALES["fish"][60:] - SALES["fish"][:60].mean()) ** 2
+    assert test.periods["realised"].to_numpy() == pytest.approx(right.to_numpy())

@@ -175,4 +175,5 @@ class _Period:
             key: replace(own.subset(np.array([period])), weights=np.ones(1))
             for key, own in self._scenarios.items()
         }
-        return float(values_on(self.problem.objective.expr, one)[0])
+        # One observation equals its own mean, so a variance would be 0 with the inner mean on it.
+        return float(values_on(self.problem.objective.expr, one, nested=False)[0])
