@@ -1,6 +1,6 @@
 """Splitting a problem's data into training and held-out samples, with no leakage between them."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from cvxdcc import tolerances as tol
 from cvxdcc._arguments import Array
-from cvxdcc.atoms import ChanceConstraint, RiskAtom, all_random_parameters
+from cvxdcc.atoms import ChanceConstraint, RiskAtom, all_random_parameters, parts, risk_atoms
 from cvxdcc.atoms.rebuild import with_leaves
 from cvxdcc.data import Density, Observations
 from cvxdcc.errors import InputError
@@ -39,7 +39,7 @@ def sample_size(parameter: RandomParameter) -> int:
 class Split:
     """Each parameter on its training sample, with its held-out values and their weights.
 
-    All three go by the `id` of the user's parameter. A known law is not split, and is not in them.
+    All three go by the `id` of the user's parameter. A known law is not split, and is not held out.
     """
 
     training: dict[int, RandomParameter]
@@ -49,13 +49,13 @@ class Split:
     @classmethod
     def of(
         cls,
-        parameters: Iterable[RandomParameter],
+        problem: cp.Problem,
         rows: Mapping[int, Rows],
         rng: np.random.Generator,
         *,
         is_forecast: bool = False,
     ) -> "Split":
-        """Split the parameters by the `rows` for their sample size.
+        """Split a problem's parameters by the `rows` for their sample size.
 
         Those of one size are split alike, wherever they occur: paired or not, they may describe the
         same days. A density or a `Conditional` is fitted again, to the training sample alone.
@@ -64,18 +64,22 @@ class Split:
         and the observations themselves are held out. Otherwise it keeps its given features, and the
         held-out values are the scenarios that those observations give.
         """
-        split = cls({}, {}, {})
-        for p in parameters:
+        split, draws = cls({}, {}, {}), _paired_draws(problem, rows)
+        for p in all_random_parameters(problem):
             observations = observations_of(p)
+            options: dict[str, Any] = {"ambiguity": p.ambiguity}
             if observations is None or sample_size(p) not in rows:
+                if p.id in draws:
+                    split.training[p.id] = p.on(
+                        p.distribution, draws=draws[p.id], rng=rng, **options
+                    )
                 continue
             kept, out = rows[sample_size(p)]
-            options: dict[str, Any] = {"ambiguity": p.ambiguity}
             data: Any = observations.taken(kept)
             values = observations.values[out]
             if isinstance(p.distribution, Density):
                 data = p.distribution.refitted(data)
-                options |= {"draws": len(p.weights), "rng": rng}
+                options |= {"draws": draws.get(p.id, len(p.weights)), "rng": rng}
             elif np.ptp(p.weights) > 0:
                 if not p.weights[kept].any():
                     raise InputError(
@@ -124,6 +128,22 @@ class Split:
         return Scenarios(tables, weights[weights > 0] / (weights.sum() or 1.0), slice(None))
 
 
+def _paired_draws(problem: cp.Problem, rows: Mapping[int, Rows]) -> dict[int, int]:
+    """Return, by `id`, the training draws of each distribution that is paired with observations.
+
+    There must be one for each of those. It may also be paired with them through another law.
+    """
+    events = [random_parameters(atom.tree) for atom in risk_atoms(*parts(problem))]
+    left = [[p for p in event if not p.is_exact] for event in events]
+    draws: dict[int, int] = {}
+    while found := [e for e in left if any(p.distribution is None or p.id in draws for p in e)]:
+        left = [event for event in left if not any(event is own for own in found)]
+        for p in (p for event in found for p in event):
+            if p.distribution is not None and len(p.weights) in rows:
+                draws[p.id] = len(rows[len(p.weights)].training)
+    return draws
+
+
 def split(
     problem: cp.Problem, constraints: list[ChanceConstraint], share: float, rng: np.random.Generator
 ) -> tuple[cp.Problem, list[Scenarios]]:
@@ -142,5 +162,5 @@ def split(
     for count in sorted(set(map(sample_size, observed))):
         out, kept = np.split(rng.permutation(count), [round(share * count)])
         rows[count] = Rows(np.sort(kept), np.sort(out))
-    parts = Split.of(all_random_parameters(problem), rows, rng)
-    return with_leaves(problem, parts.training), [parts.scenarios(c.atom, rng) for c in constraints]
+    data = Split.of(problem, rows, rng)
+    return with_leaves(problem, data.training), [data.scenarios(c.atom, rng) for c in constraints]

@@ -29,7 +29,7 @@ from cvxdcc._display import listing
 from cvxdcc._progress import Progress
 from cvxdcc.analysis.out_of_sample import read_sources
 from cvxdcc.atoms import RiskAtom, TailAtom, chance_constraints, objective_event, parts, risk_atoms
-from cvxdcc.atoms.rebuild import sampled_parameters, with_leaves
+from cvxdcc.atoms.rebuild import all_random_parameters, sampled_parameters, with_leaves
 from cvxdcc.data.labels import Labelled
 from cvxdcc.errors import InputError, warn
 from cvxdcc.losses.out_of_sample import paired
@@ -152,8 +152,10 @@ class Replications:
             rows = next(self._rows, np.empty(0))
             observed = {key: seen.taken(rows) for key, seen in self._observed.items()}
             sample = paired(self._parameters, self._laws, observed, self._rng, self._size)
-            for p in self._parameters:
-                leaves[p.id] = p.on(Labelled(sample.tables[p.data_id], p.observations.axes))
+            for p in all_random_parameters(self._problem):
+                # Only the support of any other matters, but it may be paired with a sampled one.
+                table = sample.tables.get(p.data_id, p.scenarios[:1].repeat(sample.count, axis=0))
+                leaves[p.id] = p.on(Labelled(table, p.observations.axes))
         changes = {
             atom.id: {"alpha": self._levels.get(atom.id), "is_nominal": True}
             for atom in risk_atoms(*parts(self._problem))

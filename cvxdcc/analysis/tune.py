@@ -27,7 +27,7 @@ from cvxdcc.analysis.radii import Radii, adopted, solve_at_radius, without_decis
 from cvxdcc.analysis.validate import entry_names
 from cvxdcc.atoms import ChanceConstraint, TailAtom, chance_constraints, objective_event
 from cvxdcc.atoms.nodes import ambiguous_atoms, risk_atoms
-from cvxdcc.atoms.rebuild import all_random_parameters, parts, sampled_parameters, with_leaves
+from cvxdcc.atoms.rebuild import parts, sampled_parameters, with_leaves
 from cvxdcc.data.tail import allowance
 from cvxdcc.errors import InputError, SolveError, warn
 from cvxdcc.losses import Scenarios
@@ -174,7 +174,7 @@ def _scores(
     rng: np.random.Generator,
 ) -> list[_Score | None]:
     """Do step 1 for one fold. A radius that gives no decision has no score."""
-    split = Split.of(all_random_parameters(problem), rows, rng)
+    split = Split.of(problem, rows, rng)
     training = with_leaves(problem, split.training, changes)
     pairs = zip(risk_atoms(*parts(problem)), risk_atoms(*parts(training)), strict=True)
     held_out = {own.id: split.scenarios(atom, rng) for atom, own in pairs}

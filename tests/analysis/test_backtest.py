@@ -326,3 +326,20 @@ def test_a_realised_variance_is_measured_from_the_training_mean():
     test = dcc.backtest(cp.Problem(cp.Minimize(variance), [x >= 2]), start=60, every=10)
     right = 4 * (SALES["fish"][60:] - SALES["fish"][:60].mean()) ** 2
     assert test.periods["realised"].to_numpy() == pytest.approx(right.to_numpy())
+
+
+@pytest.mark.parametrize("is_density", [False, True])
+def test_draws_that_are_paired_with_observations_follow_the_training_sample(is_density):
+    fish, x, y = dcc.RandomParameter(SALES["fish"]), cp.Variable(), cp.Variable()
+    law = stats.uniform(5, 1e-6)
+    law = dcc.Histogram(law.rvs(70, random_state=0), bins=2) if is_density else law
+    waste, other = (dcc.RandomParameter(law, draws=70, rng=seed) for seed in (0, 1))
+    limits = [dcc.prob(waste + fish <= x) >= 0.5, dcc.expectation(other + waste) <= y]
+    problem = cp.Problem(cp.Minimize(x + y), limits)
+    found = dcc.backtest(problem, start=67, window=10).periods["objective"].to_numpy()
+    tails = [np.sort(SALES["fish"][t - 10 : t])[5:].mean() for t in range(67, 70)]
+    assert found == pytest.approx(np.array(tails) + 15)
+    for choose in dcc.tune, dcc.calibrate:
+        choose(problem, method="cvar", rng=0)
+        assert y.value == pytest.approx(10)
+        assert x.value >= 5 + SALES["fish"].median()

@@ -295,3 +295,14 @@ def test_calibrate_warns_that_always_is_imposed_on_its_new_draws():
     limits = [dcc.prob(demand <= stock) >= 0.95, dcc.always(demand <= 2 * stock)]
     with pytest.warns(dcc.DccWarning, match="training scenarios only"):
         dcc.calibrate(cp.Problem(cp.Minimize(stock), limits), rng=0)
+
+
+def test_a_replication_of_another_size_is_paired_with_a_parameter_on_a_support():
+    share = dcc.RandomParameter(np.ones(400), support=(0.8, 1))
+    demand, stock = dcc.RandomParameter(dcc.Discrete([80, 120]), draws=400, rng=0), cp.Variable()
+    problem = cp.Problem(cp.Minimize(stock), [dcc.always(share * stock >= demand)])
+    dcc.solve(problem)
+    new = np.random.default_rng(1).choice([80.0, 120.0], 300)
+    with pytest.warns(dcc.DccWarning, match="do not certify"):
+        gap = dcc.optimality_gap(problem, data={demand: new}, replications=5, rng=0)
+    assert gap["lower"] == pytest.approx(150)

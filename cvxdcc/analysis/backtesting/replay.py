@@ -145,7 +145,7 @@ class _Period:
         # Draws depend only on the user's seeds and the period, wherever the period is run.
         seeds = [zlib.crc32(p.stream.encode()) for p in parameters if p.stream is not None]
         rng = np.random.default_rng([rows.held_out[0], *seeds])
-        split = Split.of(parameters, {count: rows}, rng, is_forecast=True)
+        split = Split.of(problem, {count: rows}, rng, is_forecast=True)
         changes = zip(tracked(problem), levels or [], strict=False)
         self.problem = with_leaves(
             problem, split.training, {t.atom.id: {"alpha": a} for t, a in changes if t.has_level}
