@@ -122,7 +122,7 @@ def tune(
 
 def _ambiguous_atoms(problem: cp.Problem) -> list[TailAtom]:
     """Return the atoms that the radius affects. It changes no most reliable decision."""
-    roots = problem.constraints if objective_event(problem) else parts(problem)
+    roots = parts(problem) if objective_event(problem) is None else problem.constraints
     atoms = {atom.id: atom for atom in ambiguous_atoms(*roots)}
     if not atoms:
         raise InputError(

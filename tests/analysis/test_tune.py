@@ -125,3 +125,14 @@ def test_a_problem_that_no_radius_affects_is_refused():
     cost = dcc.expectation(cp.sum_squares(dcc.RandomParameter(DEMAND) - cp.Variable(4)))
     with pytest.raises(dcc.DccError, match="worst_case_expectation"):
         dcc.tune(cp.Problem(cp.Minimize(cost)))
+
+
+def test_a_probability_as_the_objective():
+    demand, stock = dcc.RandomParameter(DEMAND[:40, :2]), cp.Variable(2)
+    goal, budget = cp.Maximize(dcc.prob(demand[0] <= stock[0])), cp.sum(stock) <= 80
+    with pytest.raises(dcc.DccError, match="No radius affects"):
+        dcc.tune(cp.Problem(goal, [budget, stock >= 0]))
+    service = dcc.prob(demand[1] <= stock[1]) >= 0.7
+    result = dcc.tune(cp.Problem(goal, [budget, stock >= 0, service]), cv=2, rng=0)
+    assert result.value == pytest.approx(np.mean(DEMAND[:40, 0] <= stock.value[0] + 1e-5))
+    assert np.mean(DEMAND[:40, 1] <= stock.value[1] + 1e-5) >= 0.7
