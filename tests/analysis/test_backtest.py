@@ -128,6 +128,7 @@ def test_a_value_at_risk_is_violated_when_the_loss_exceeds_it():
     exceeded = [SALES["fish"].iloc[t] > quantile(SALES["fish"][:t], 0.2) for t in range(50, 70)]
     assert test.violations.iloc[:, 0].tolist() == exceeded
     assert test.summary()["alpha"].item() == 0.2
+    assert test.summary().index[0].startswith(f"{x} * {fish} <= value_at_risk(")
 
 
 def test_a_probability_as_the_objective():

@@ -17,7 +17,7 @@ from cvxdcc.atoms.entries import Entries
 from cvxdcc.atoms.nodes import own_variables, risk_atoms
 from cvxdcc.atoms.rebuild import all_random_parameters, parts, with_leaves
 from cvxdcc.errors import SolveError
-from cvxdcc.losses import Scenarios, random_parameters
+from cvxdcc.losses import Scenarios, as_typed, random_parameters
 from cvxdcc.solving import Result, sense, solve_silently
 from cvxdcc.solving.cache import SolveCache
 
@@ -32,7 +32,7 @@ class Tracked(NamedTuple):
     @property
     def title(self) -> str:
         if self.constraint is None:
-            return str(self.atom)
+            return f"{as_typed(self.atom.tree)} <= {self.atom}"
         title = self.constraint.title()
         is_whole = self.has_level or self.atom.is_robust
         return title if is_whole else title.rsplit(" ", 2)[0]  # without ">= 0.5"
