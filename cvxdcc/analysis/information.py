@@ -149,7 +149,13 @@ def _in_one_scenario(problem: cp.Problem, fixed: dict[int, cp.Variable]) -> cp.P
 def _mean_optimum(known: cp.Problem) -> float:
     """Return WS, as the mean of a second stage in which all variables wait for the scenario."""
     sides = (side for constraint in known.constraints for side in _cvxpy.arguments(constraint))
-    check_random([known.objective.expr, *sides], "value_of_information")
+    try:
+        check_random([known.objective.expr, *sides], "value_of_information")
+    except InputError as error:
+        raise InputError(
+            "With perfect information, all the random parameters of a problem are revealed "
+            f"together, as in one event. {error}"
+        ) from None
     everything = Recourse(known.objective, known.constraints, known.variables())
     for stage in everything.stages:
         stage.may_be_unbounded = True

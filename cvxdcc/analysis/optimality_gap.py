@@ -39,8 +39,8 @@ _ANY_SOLVER = 1e-3  # a relative violation that not even a first-order solver le
 _STAGE_DRAWS = 10_000  # on which a decision's cost is estimated, if each takes a solve
 _FOR_PROB = "Take the decision from dcc.calibrate, with a higher confidence than here."
 _FOR_ALWAYS = (
-    "Give each of its random parameters a support that holds all outcomes, or a Discrete law "
-    "without draws=."
+    "Use dcc.prob with a small α instead. Or give each of its random parameters a support that "
+    "holds all outcomes, or a Discrete law without draws=."
 )
 
 

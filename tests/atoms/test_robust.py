@@ -312,3 +312,16 @@ def test_plain_cvxpy_chooses_a_solver_that_takes_the_supports_cones():
     assert cp.Problem(cp.Minimize(x**2 + dcc.worst_case(loss - 2 * x))).solve() == pytest.approx(4)
     with pytest.raises(cp.SolverError):
         cp.Problem(cp.Minimize(x), [dcc.always(loss <= x)]).solve("SCIPY")
+
+
+def test_the_value_of_information_says_why_it_pairs_separate_atoms():
+    demand, x = dcc.RandomParameter([10.0, 20, 60]), cp.Variable()
+
+    def figures(count):
+        spoilt = dcc.RandomParameter(np.zeros(count), support=(0, 5))
+        cost = x + 2 * dcc.expectation(cp.pos(demand - x))
+        return dcc.value_of_information(cp.Problem(cp.Minimize(cost), [dcc.always(x >= spoilt)]))
+
+    with pytest.raises(dcc.DccError, match=r"revealed together.*same rows"):
+        figures(1)
+    assert figures(3)["WS"] == pytest.approx(30)
