@@ -55,6 +55,11 @@ class Event:
         return self.measure is ExpectationConstraint
 
     @property
+    def has_support(self) -> bool:
+        """Whether some random parameter has a box or a convex set as its support."""
+        return any(parameter.support for parameter in self.parameters)
+
+    @property
     def size(self) -> int:
         return 1 if self.joint else self.loss.size
 

@@ -44,7 +44,7 @@ class Robust(ChanceReformulable):
     def reformulate(self, event: Event) -> Reformulation:
         loss, rows = event.loss, np.arange(event.loss.size)
         is_equality = _equalities(loss.form) & event.joint
-        if _has_support(event):
+        if event.has_support:
             _check_affine(event)
             is_equality &= isinstance(joint_support(event.parameters), Box)
         constraints = _equal_to_zero(event, loss.rows(rows[is_equality]))
@@ -52,7 +52,7 @@ class Robust(ChanceReformulable):
         rows = rows[~is_equality] if not is_equality.all() else np.array([-1])
         loss = loss.rows(rows) if is_equality.any() else loss
         variables: list[cp.Variable] = []
-        if _has_support(event):
+        if event.has_support:
             form, owners = opened(loss)
             bounded, variables, dual = _maximum(event, _affine(event, replace(loss, form=form)))
             loss, rows, constraints = bounded, rows[owners], constraints + dual
@@ -64,11 +64,11 @@ class Robust(ChanceReformulable):
 
     def value(self, event: Event) -> Array:
         form, rows = event.loss.form, np.arange(event.loss.size)
-        if _has_support(event):
+        if event.has_support:
             form, rows = opened(event.loss)
             maxima = _affine(event, replace(event.loss, form=form)).maxima()
         else:
-            maxima = np.max([values.max(axis=0) for _, values in event.loss.passes()], axis=0)
+            maxima = event.loss.max_values()
         values = np.full(event.size, -np.inf)
         np.maximum.at(values, 0 * rows if event.joint else rows, maxima)
         return values
@@ -76,7 +76,7 @@ class Robust(ChanceReformulable):
     def assess(self, event: Event, nominal: Array) -> WorstCaseRisk:
         """One violated outcome makes the risk 1, since a distribution may have no other."""
         fails = nominal > 0
-        if _has_support(event) and not fails.any():
+        if event.has_support and not fails.any():
             pieces = replace(event.loss, form=opened(event.loss)[0])
             fails = np.array([_affine(event, pieces).can_be_violated().any()])
         return WorstCaseRisk(1.0 * fails, ~fails)
@@ -87,10 +87,6 @@ class Robust(ChanceReformulable):
 
     def candidate_radii(self, event: Event, alphas: Array) -> list[float]:
         return []  # it has no radius
-
-
-def _has_support(event: Event) -> bool:
-    return any(parameter.support for parameter in event.parameters)
 
 
 def _affine(event: Event, loss: Loss) -> AffineLoss:
@@ -164,7 +160,7 @@ def _equal_to_zero(event: Event, absolute: Loss) -> list[cp.Constraint]:
     pieces, rows = expand_maxima(absolute.form, most=2 * absolute.size)
     loss = replace(absolute, form=pieces.taken(np.unique(rows, return_index=True)[1]))
     constraints = []
-    if _has_support(event):  # e is 0 at one point of the box, and is flat along its edges
+    if event.has_support:  # e is 0 at one point of the box, and is flat along its edges
         affine = _affine(event, loss)
         assert isinstance(affine.support, Box)
         is_free = affine.support.low < affine.support.high

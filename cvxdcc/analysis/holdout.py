@@ -93,7 +93,7 @@ class Split:
             elif p.conditional is not None:
                 data, values = p.conditional.refitted(kept, held_out=out)
             if p.conditional is not None and p.support is not None:
-                data = p.support.confined(data, p.conditional, None)
+                data = p.support.moved_inside(data)
                 values = p.support.projected(values)
             split.training[p.id], split.held_out[p.id] = p.on(data, **options), values
         return split

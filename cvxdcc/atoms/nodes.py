@@ -53,6 +53,11 @@ class RiskAtom(_cvxpy.OnDemand):
         self._sketch = self._build(1)
         super().__init__(self._sketch)
 
+    @property
+    def is_on_support(self) -> bool:
+        """Whether it is the maximum over a box or a convex set."""
+        return False
+
     def notice_edits(self) -> list[int]:
         """Return the data's checksums, and update `loss` if an array has been changed in place."""
         parameters = random_parameters(self.tree)
@@ -221,12 +226,11 @@ class TailAtom(RiskAtom):
                 "the value of a recourse there is not known. Use a φ-ball such as dcc.KL, "
                 "Wasserstein with support='observed', or a dcc.DecisionRule."
             )
-        is_on_scenarios = not (self.is_robust and any(p.support for p in parameters))
-        for rule in decision_rules(tree) if check and is_on_scenarios else ():
-            rule.warn_if_overfitted()
         self._level_parameters = self.risk.perturbed.parameters
         self._event = Event(tree, loss, self.risk.perturbed, joint, measure, name, parameters)
         self.is_quantile = self._event.is_chance
+        for rule in decision_rules(tree) if check and not self.is_on_support else ():
+            rule.warn_if_overfitted()
         self._plain = self.ambiguity.reformulate(replace(self._event, is_plain=True))
         convex = [cvar.approximate(constraint) for constraint, _ in self._plain.risk_constraints]
         self._convex = cast(list[CoherentRiskConstraint], convex)
@@ -242,6 +246,10 @@ class TailAtom(RiskAtom):
     def is_robust(self) -> bool:
         """Whether it is the maximum over the support, which has no risk level and no radius."""
         return isinstance(self.ambiguity, Robust)
+
+    @property
+    def is_on_support(self) -> bool:
+        return self.is_robust and self._event.has_support
 
     def with_tree(self, tree: cp.Expression) -> Self:
         return self.with_risk(tree=tree)

@@ -48,15 +48,9 @@ def sampled_parameters(problem: cp.Problem) -> list[RandomParameter]:
         parameter
         for atom in risk_atoms(*parts(problem))
         for parameter in random_parameters(atom.tree)
-        if not (parameter.support and isinstance(atom, TailAtom) and atom.is_robust)
+        if not (parameter.support and atom.is_on_support)
     )
     return list({parameter.id: parameter for parameter in found}.values())
-
-
-def is_on_support(atom: RiskAtom) -> bool:
-    """Tell whether an atom is a worst case over a box or a convex set."""
-    is_robust = isinstance(atom, TailAtom) and atom.is_robust
-    return is_robust and any(parameter.support for parameter in random_parameters(atom.tree))
 
 
 def with_leaves(

@@ -56,7 +56,7 @@ def _wasserstein(r: RiskTerm, ball: Wasserstein) -> list[Block]:
             "The worst case moves the scenarios that are closest to violation until they are "
             "violated, as far as the radius allows."
         )
-    if supports.has_support(r):
+    if r.atom.event.has_support:
         worst = "The support limits how far each scenario can move."
     is_observed = supports.is_observed(r)
     norms = None if r.is_mean or is_observed else [g.norms for g in ball.pieces(r.atom.event)]
@@ -64,7 +64,7 @@ def _wasserstein(r: RiskTerm, ball: Wasserstein) -> list[Block]:
     if norms and all(own.is_constant for own in norms):
         size = f"Here it is {between(np.concatenate([own.factors for own in norms]))}."
     scaled = "" if ball.scale is None else ", after each component is divided by its scale"
-    is_bounded = is_observed or supports.has_support(r)
+    is_bounded = is_observed or r.atom.event.has_support
     blocks: list[Block] = [
         f"{supports.support(r) + ' ' if is_bounded else ''}"
         f"The ambiguity set $D$ is the ball ${named(ball)}$. It contains every distribution $P$ "
@@ -90,7 +90,7 @@ def formulate(r: RiskTerm, method: str) -> Formulation:
         return _of_moments(r, ball, method)
     if isinstance(ball, Wasserstein) and supports.is_observed(r):
         return supports.on_scenarios(r, ball, method)
-    if isinstance(ball, Wasserstein) and supports.has_support(r):
+    if isinstance(ball, Wasserstein) and r.atom.event.has_support:
         raised = replace(r, losses=tuple(f"{loss} + {r.symbol('g')}ᵢ" for loss in r.losses))
         return supports.on_support(r, ball, _of_wasserstein(raised, ball, method))
     if isinstance(ball, Wasserstein):

@@ -11,17 +11,13 @@ from cvxdcc.losses.supports.box import Box
 from cvxdcc.losses.supports.worst_case import joint_support
 
 
-def has_support(r: RiskTerm) -> bool:
-    return any(parameter.support for parameter in r.atom.event.parameters)
-
-
 def is_observed(r: RiskTerm) -> bool:
     return any(parameter.is_on_scenarios for parameter in r.atom.event.parameters)
 
 
 def support(r: RiskTerm) -> str:
     """Say what the set Ξ is."""
-    if not has_support(r):
+    if not r.atom.event.has_support:
         return f"The support $Ξ$ is the set of the {r.scenarios:,} scenarios."
     others = "ranges over its scenarios" if r.atom.is_robust else "is unbounded"
     parts = []
@@ -37,7 +33,7 @@ def robust_description(r: RiskTerm) -> list[Block]:
 
 def robust_formulation(r: RiskTerm) -> Formulation:
     """Write b + σ(a) ≤ 0 on a support, and otherwise each scenario."""
-    if not has_support(r):
+    if not r.atom.event.has_support:
         return Formulation(in_scenarios(r, "≤ 0"), r.scenarios * r.size)
     lines = [
         Line(f"max({loss.replace('ᵢ', '')}) ≤ 0", "‹over ›ξ ∈ Ξ‹, in each entry›")

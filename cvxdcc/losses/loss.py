@@ -219,6 +219,10 @@ class Loss:
         weights = self.scenarios.weights
         return np.sum([weights[block] @ values for block, values in self.passes()], axis=0)
 
+    def max_values(self) -> Array:
+        """Return each inequality's largest loss over the scenarios."""
+        return np.max([values.max(axis=0) for _, values in self.passes()], axis=0)
+
     def columns(self) -> Iterator[tuple[Array, Array]]:
         """Yield a few inequalities at a time, with their values as (all scenarios, those few)."""
         for part in blocks(self.size, self.count, _WHOLE_COLUMNS):

@@ -64,7 +64,7 @@ def matched(parameter: RandomParameter, data: Any) -> Observations:
         if support is None:
             return new
         support.check(matched(parameter, data.observations))
-        return new.taken(np.arange(len(new.values)), support.projected(new.values))
+        return support.moved_inside(new)
     pair = f"the new observations and {parameter}"
     new = read_observations(data, parameter.observations.axes, pair)
     if new.values.shape[1:] != parameter.shape:

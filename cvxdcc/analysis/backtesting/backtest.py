@@ -20,7 +20,7 @@ from cvxdcc.analysis.backtesting.timeline import schedule, shared_index
 from cvxdcc.analysis.holdout import Rows, sample_size
 from cvxdcc.analysis.parallel import check_jobs, in_parallel
 from cvxdcc.atoms import all_random_parameters, decision_rules, parts, risk_atoms
-from cvxdcc.atoms.rebuild import is_on_support, sampled_parameters
+from cvxdcc.atoms.rebuild import sampled_parameters
 from cvxdcc.errors import InputError, UsageError, warn
 from cvxdcc.losses import RandomParameter, ordinary_parameters
 from cvxdcc.methods.registry import method_named
@@ -135,7 +135,7 @@ def _time_series(problem: cp.Problem) -> list[RandomParameter]:
 def _warn_if_overfitted(problem: cp.Problem, observations: int) -> None:
     """Check each decision rule against the smallest training sample."""
     for atom in risk_atoms(*parts(problem)):
-        for rule in () if is_on_support(atom) else decision_rules(atom.tree):
+        for rule in () if atom.is_on_support else decision_rules(atom.tree):
             rule.warn_if_overfitted(observations)
 
 

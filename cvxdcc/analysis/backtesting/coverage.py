@@ -3,9 +3,10 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import betaincinv, chdtrc, xlogy
+from scipy.special import chdtrc, xlogy
 
 from cvxdcc._arguments import Array
+from cvxdcc.analysis.validate import clopper_pearson
 
 _TAIL = 0.025  # on each side of a 95% confidence interval
 
@@ -13,13 +14,14 @@ _TAIL = 0.025  # on each side of a 95% confidence interval
 def statistics(violated: Array, alpha: float) -> dict[str, Any]:
     """Return a row of `Backtest.summary`. The interval is that of Clopper and Pearson (1934)."""
     n, k = len(violated), int(violated.sum())
+    upper, upper_of_success = clopper_pearson(np.array([k, n - k]), n, 1 - _TAIL)
     return {
         "alpha": alpha,
         "n": n,
         "violations": k,
         "risk": k / n,
-        "lower": betaincinv(k, n - k + 1, _TAIL) if k else 0.0,
-        "upper": betaincinv(k + 1, n - k, 1 - _TAIL) if k < n else 1.0,
+        "lower": 1 - upper_of_success,
+        "upper": upper,
         "p_coverage": _coverage(violated, alpha),
         "p_independence": _independence(violated),
     }

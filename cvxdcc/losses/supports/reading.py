@@ -73,9 +73,14 @@ class StatedSupport:
             return scenarios
         if isinstance(source, Conditional | Density):
             self.check(source.observations)
-        values = scenarios.values
-        values = self.projected(values) if rng is None else self.drawn(values, source, rng)
+        if rng is None:
+            return self.moved_inside(scenarios)
+        values = self.drawn(scenarios.values, source, rng)
         return scenarios.taken(np.arange(len(values)), values)
+
+    def moved_inside(self, scenarios: Observations) -> Observations:
+        """Return the `projected` scenarios under their own labels."""
+        return scenarios.taken(np.arange(len(scenarios.values)), self.projected(scenarios.values))
 
     def check(self, seen: Observations) -> None:
         """Refuse observations outside the support, naming the first."""

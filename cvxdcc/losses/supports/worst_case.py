@@ -80,7 +80,8 @@ class AffineLoss:
 
     def maxima(self) -> Array:
         """Return each inequality's largest loss on the support, which may be ∞."""
-        return np.asarray(_highest(self.at_origin) + self.matrix.multiply(self._steps).sum(axis=1))
+        rises = self.matrix.multiply(self._steps).sum(axis=1)
+        return np.asarray(self.at_origin.max_values() + rises)
 
     def can_be_violated(self) -> Array:
         """Return a mask of the inequalities whose largest loss is above its tolerance."""
@@ -90,7 +91,3 @@ class AffineLoss:
         steps.data = np.nan_to_num(np.abs(steps.data), posinf=0.0)
         on_scenarios = self.loss.typical_tolerance()
         return np.asarray(self.maxima() > on_scenarios + errors.multiply(steps).sum(axis=1))
-
-
-def _highest(loss: Loss) -> Array:
-    return np.max([values.max(axis=0) for _, values in loss.passes()], axis=0)
