@@ -35,9 +35,8 @@ def newsvendor(seed: int) -> tuple[bool, float]:
     problem = cp.Problem(cp.Minimize(x + 3 * dcc.expectation(cp.pos(demand - x))))
     dcc.solve(problem)
     gap, best = dcc.optimality_gap(problem, rng=rng), 100 * (1 + np.log(3))
-    return gap["lower"] <= best <= x.value + 300 * np.exp(-x.value / 100) <= gap["upper"], gap[
-        "gap"
-    ] / best
+    cost = x.value + 300 * np.exp(-x.value / 100)
+    return gap["lower"] <= best <= cost <= gap["upper"], gap["gap"] / best
 
 
 def joint(seed: int) -> tuple[bool, float]:

@@ -22,7 +22,8 @@ def reformulable(
     bounded = next((p for p in parameters if p.support), None)
     observed = next((p for p in parameters if p.is_on_scenarios), None)
     if isinstance(given, Wasserstein) and observed is not None:
-        for other in (p for p in parameters if not p.is_on_scenarios):
+        other = next((p for p in parameters if not p.is_on_scenarios), None)
+        if other is not None:
             raise InputError(
                 f"{observed} has support='observed', and {other} in the same {atom}(...) has not. "
                 f"{given} moves them together, so give both that support."

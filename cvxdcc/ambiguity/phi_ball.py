@@ -59,7 +59,8 @@ class PhiBall(ChanceReformulable):
         return WorstCaseRisk(self.worst_risk(nominal), holds)
 
     def check_method(self, method: str, event: Event) -> None:
-        for parameter in (p for p in event.parameters if p.support and method == "gaussian"):
+        if method == "gaussian" and event.has_support:
+            parameter = next(p for p in event.parameters if p.support)
             raise InputError(
                 f"method='gaussian' takes {parameter} to be normal, and so unbounded, but it has a "
                 "support. Use 'cvar', 'refine' or 'mip', or leave out support=."

@@ -10,7 +10,6 @@ from cvxdcc.ambiguity.reformulation import ChanceReformulable, Event, Reformulat
 from cvxdcc.ambiguity.wasserstein import Wasserstein
 from cvxdcc.data import tail
 from cvxdcc.errors import InputError
-from cvxdcc.losses import Loss
 from cvxdcc.risk.transport import Transport, TransportChanceConstraint, TransportConstraint
 
 
@@ -40,7 +39,7 @@ class WassersteinOnScenarios(ChanceReformulable):
         if not event.is_chance:
             return self.reformulate(event).risk_constraints[0][0].values(event.loss)
         transport, values = self._transport(event), []
-        for losses, level in zip(_table(event, event.loss).T, event.level.read(), strict=True):
+        for losses, level in zip(_table(event).T, event.level.read(), strict=True):
             rest = np.delete(losses, transport.discardable(losses, event.loss.scenarios, level))
             values.append(rest.max(initial=losses.min()))
         return np.array(values)
@@ -73,6 +72,6 @@ class WassersteinOnScenarios(ChanceReformulable):
             )
 
 
-def _table(event: Event, loss: Loss) -> Array:
+def _table(event: Event) -> Array:
     """Return each entry's loss, as (scenarios, entries)."""
-    return loss.worst()[0][:, None] if event.joint else loss.values()
+    return event.loss.worst()[0][:, None] if event.joint else event.loss.values()

@@ -167,10 +167,8 @@ def _held_out(
                 warn_of_density(parameter)
     observed = [constraint for constraint in constraints if constraint.id not in drawn]
     training, samples = split(problem, observed, share, rng) if observed else (problem, [])
-    pairs, held_out = (
-        zip(constraints, chance_constraints(training, robust=False), strict=True),
-        iter(samples),
-    )
+    pairs = zip(constraints, chance_constraints(training, robust=False), strict=True)
+    held_out = iter(samples)
     return training, [
         (c, drawn[c.id]) if c.id in drawn else (own, [next(held_out)]) for c, own in pairs
     ]

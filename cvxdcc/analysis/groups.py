@@ -23,6 +23,5 @@ def groups(by: Any, index: pd.Index) -> tuple[Any, list[tuple[Any, Array]]]:
     by = pd.Series(by)
     keys = by.iloc[rows_by_label(by.index, index, "by")].reset_index(drop=True)
     grouped = keys.groupby(keys, dropna=False, observed=True)
-    return "group" if by.name is None else by.name, [
-        (k, own.index.to_numpy()) for k, own in grouped
-    ]
+    name = "group" if by.name is None else by.name
+    return name, [(key, own.index.to_numpy()) for key, own in grouped]

@@ -129,19 +129,26 @@ class Split:
 
 
 def _paired_draws(problem: cp.Problem, rows: Mapping[int, Rows]) -> dict[int, int]:
-    """Return, by `id`, the training draws of each distribution that is paired with observations.
+    """Return, by `id`, how many training draws a distribution needs to pair with observations.
 
-    There must be one for each of those. It may also be paired with them through another law.
+    It needs one for each training observation in its atom. Any other distribution that shares an
+    atom with it then needs as many.
     """
     events = [random_parameters(atom.tree) for atom in risk_atoms(*parts(problem))]
-    left = [[p for p in event if not p.is_exact] for event in events]
-    draws: dict[int, int] = {}
-    while found := [e for e in left if any(p.distribution is None or p.id in draws for p in e)]:
-        left = [event for event in left if not any(event is own for own in found)]
-        for p in (p for event in found for p in event):
-            if p.distribution is not None and len(p.weights) in rows:
-                draws[p.id] = len(rows[len(p.weights)].training)
-    return draws
+    paired = {p.id: p for event in events for p in event if p.distribution is None}
+    while more := {
+        p.id: p
+        for event in events
+        if any(other.id in paired for other in event)
+        for p in event
+        if not (p.is_exact or p.id in paired)
+    }:
+        paired |= more
+    return {
+        key: len(rows[len(p.weights)].training)
+        for key, p in paired.items()
+        if p.distribution is not None and len(p.weights) in rows
+    }
 
 
 def split(

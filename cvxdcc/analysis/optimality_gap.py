@@ -100,12 +100,11 @@ def optimality_gap(
     count = whole_number(replications, "replications", least=2)
     check_jobs(n_jobs)
     _check(problem)
-    is_random = bool(risk_atoms(parts(problem)[0]))
-    error = (1 - confidence) / (1 + is_random + bool(chance_constraints(problem, robust=False)))
+    atoms = risk_atoms(parts(problem)[0])  # those of the objective
+    error = (1 - confidence) / (1 + bool(atoms) + bool(chance_constraints(problem, robust=False)))
     restoring = _cvxpy.restoring(problem.variables(), problem.constraints)
     with restoring, Progress("optimality_gap") as progress:
         samples = Replications(problem, data, count, error, source)
-        atoms = risk_atoms(parts(problem)[0])
         is_staged = any(has_stages(atom.loss.form) for atom in atoms)
         draws = _STAGE_DRAWS if is_staged else DRAWS
         new = read_data(problem, samples.held_out, atoms, source, draws)
@@ -166,9 +165,8 @@ def _cost(problem: cp.Problem, new: OutOfSample, error: float) -> tuple[float, f
         return least, estimate, most
     expr, counts = problem.objective.expr, [own.count for own in new.scenarios.values()]
     estimate = sense(problem) * values_on(expr, new.scenarios)[0]
-    margin = stdtrit(max(min(counts, default=2) - 1, 1), 1 - error) * standard_error(
-        expr, new.scenarios
-    )
+    degrees_of_freedom = max(min(counts, default=2) - 1, 1)
+    margin = stdtrit(degrees_of_freedom, 1 - error) * standard_error(expr, new.scenarios)
     if not math.isfinite(estimate + margin):
         warn(
             "The decision's objective has no confidence bound: it is infinite in some new "

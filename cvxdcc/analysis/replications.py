@@ -67,10 +67,12 @@ class Replications:
         self._parameters = sampled_parameters(problem)
         self._chances = chance_constraints(problem, robust=False)
         self._laws, observed, reused = read_sources(problem, data, self._parameters)
-        for p in (p for p in self._parameters if p.id not in self._laws | observed):
+        missing = [p for p in self._parameters if p.id not in self._laws | observed]
+        if missing:
+            name = str(missing[0])
             raise InputError(
-                f"{p} has only the observations that the decision was made from. Pass its law, or "
-                f"at least {2 * count * _FEWEST:,} new observations, as data={{'{p}': ...}}."
+                f"{name} has only the observations that the decision was made from. Pass its law, "
+                f"or at least {2 * count * _FEWEST:,} new observations, as data={{'{name}': ...}}."
             )
         self._is_exact = all(
             p.is_exact and self._laws.get(p.id) is p.distribution for p in self._parameters
@@ -153,8 +155,9 @@ class Replications:
             observed = {key: seen.taken(rows) for key, seen in self._observed.items()}
             sample = paired(self._parameters, self._laws, observed, self._rng, self._size)
             for p in all_random_parameters(self._problem):
-                # Only the support of any other matters, but it may be paired with a sampled one.
-                table = sample.tables.get(p.data_id, p.scenarios[:1].repeat(sample.count, axis=0))
+                table = sample.tables.get(p.data_id)
+                if table is None:  # only its support matters, but pairing needs equal counts
+                    table = p.scenarios[:1].repeat(sample.count, axis=0)
                 leaves[p.id] = p.on(Labelled(table, p.observations.axes))
         changes = {
             atom.id: {"alpha": self._levels.get(atom.id), "is_nominal": True}
@@ -185,8 +188,9 @@ def proven_bound(problem: cp.Problem) -> float:
         )
     if result.status == cp.INFEASIBLE:
         return math.inf
-    is_proven = result.bound is not None and result.status in (cp.OPTIMAL, cp.USER_LIMIT)
-    return sense(problem) * result.bound if is_proven and result.bound is not None else -math.inf
+    if result.bound is None or result.status not in (cp.OPTIMAL, cp.USER_LIMIT):
+        return -math.inf
+    return sense(problem) * result.bound
 
 
 def _is_sum_of_means(problem: cp.Problem) -> bool:

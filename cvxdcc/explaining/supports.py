@@ -66,10 +66,8 @@ def on_support(r: RiskTerm, ball: Wasserstein, found: Formulation) -> Formulatio
 
 
 def _with_duals(found: Formulation, r: RiskTerm) -> Formulation:
-    written, own = (
-        r.atom.ambiguity.reformulate(r.atom.event),
-        joint_support(r.atom.event.parameters),
-    )
+    written = r.atom.ambiguity.reformulate(r.atom.event)
+    own = joint_support(r.atom.event.parameters)
     return replace(
         found,
         variables=found.variables + sum(variable.size for variable in written.variables),

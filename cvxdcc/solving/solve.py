@@ -150,8 +150,8 @@ def solve_silently(
         result = _result(parsed, outcome, write_back(outcome, parsed, model), method)
     _cvxpy.publish(problem, result.status, result.value, outcome.stats)
     advice = chosen.advice_on(risk_constraints) if outcome.found else ""
-    if "'mip'" in advice and not has_exact_method(problem):
-        advice = WITHOUT_MIP.get(advice, advice)
+    if advice in WITHOUT_MIP and not has_exact_method(problem):
+        advice = WITHOUT_MIP[advice]
     advice = advice and f"{method!r} {advice}"
     atoms = risk_atoms(*parts(problem))
     return replace(

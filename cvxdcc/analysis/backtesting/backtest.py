@@ -106,11 +106,12 @@ def backtest(
     else:
         running = _in_parallel(replay, solves, n_jobs)
     leaves = [*problem.variables(), *ordinary_parameters(problem)]
+    events = tracked(own)
     done: list[Record] = []
     with _cvxpy.restoring(leaves, problem.constraints), Progress("backtest") as progress:
         try:
             for _, (step, levels) in zip(progress.each(solves), running, strict=True):
-                done.append(Record.of(step, levels, tracked(own)))
+                done.append(Record.of(step, levels, events))
         except KeyboardInterrupt:
             if not done:
                 raise
