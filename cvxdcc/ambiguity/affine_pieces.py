@@ -88,10 +88,10 @@ def affine_pieces(
 
 
 def has_too_many_pieces(loss: Loss) -> bool:
-    return opened(loss)[0].size > _most(loss)
+    return expanded(loss)[0].size > _most(loss)
 
 
-def opened(loss: Loss) -> tuple[Form, Array]:
+def expanded(loss: Loss) -> tuple[Form, Array]:
     """Return the pieces and the inequality of each. It stops once there are too many."""
     notes = _cvxpy.notes(loss.form)
     if "opened" not in notes:
@@ -113,7 +113,7 @@ def _checked_pieces(event: Event, owner: object) -> tuple[Form, Array]:
             "and norm=inf. Otherwise give each term an atom of its own, which is more "
             "conservative, or use a φ-ball such as dcc.KL."
         )
-    form, rows = opened(event.loss)
+    form, rows = expanded(event.loss)
     if has_lookups(form):
         raise InputError(
             f"{owner} reaches beyond the scenarios, where a rule with basis='tree' has no value. "

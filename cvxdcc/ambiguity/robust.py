@@ -22,7 +22,7 @@ from scipy import linalg
 
 from cvxdcc import _cvxpy, tolerances as tol
 from cvxdcc._arguments import Array
-from cvxdcc.ambiguity.affine_pieces import has_too_many_pieces, opened
+from cvxdcc.ambiguity.affine_pieces import expanded, has_too_many_pieces
 from cvxdcc.ambiguity.reformulation import ChanceReformulable, Event, Reformulation, WorstCaseRisk
 from cvxdcc.errors import InputError, TooLargeError
 from cvxdcc.losses import Form, Loss, Nonlinear, all_pairs, as_typed
@@ -53,7 +53,7 @@ class Robust(ChanceReformulable):
         loss = loss.rows(rows) if is_equality.any() else loss
         variables: list[cp.Variable] = []
         if event.has_support:
-            form, owners = opened(loss)
+            form, owners = expanded(loss)
             bounded, variables, dual = _maximum(event, _affine(event, replace(loss, form=form)))
             loss, rows, constraints = bounded, rows[owners], constraints + dual
         elif has_lookups(loss.form) and is_linear_in_sources(loss.form):
@@ -65,7 +65,7 @@ class Robust(ChanceReformulable):
     def value(self, event: Event) -> Array:
         form, rows = event.loss.form, np.arange(event.loss.size)
         if event.has_support:
-            form, rows = opened(event.loss)
+            form, rows = expanded(event.loss)
             maxima = _affine(event, replace(event.loss, form=form)).maxima()
         else:
             maxima = event.loss.max_values()
@@ -77,7 +77,7 @@ class Robust(ChanceReformulable):
         """One violated outcome makes the risk 1, since a distribution may have no other."""
         fails = nominal > 0
         if event.has_support and not fails.any():
-            pieces = replace(event.loss, form=opened(event.loss)[0])
+            pieces = replace(event.loss, form=expanded(event.loss)[0])
             fails = np.array([_affine(event, pieces).can_be_violated().any()])
         return WorstCaseRisk(1.0 * fails, ~fails)
 
@@ -101,7 +101,7 @@ def _check_affine(event: Event) -> None:
             f"{start}, or a maximum of such, and this sum of maxima has too many pieces. Bound "
             "each maximum by a dcc.DecisionRule in a dcc.always, and add up the rules."
         )
-    form = opened(event.loss)[0]
+    form = expanded(event.loss)[0]
     if has_lookups(form):
         raise InputError(f"{start}, and a rule with basis='tree' is not. {_ON_SCENARIOS}")
     if not (
@@ -122,11 +122,11 @@ def _maximum(
         dual = support.dual_bound(slopes, affine.origin[None], np.zeros(size, dtype=int))
         constraints = [*dual.constraints, *_zero(dual.remainders.form)]
         return affine.at_origin.plus(dual.gains), list(dual.variables), constraints
-    up, down = support.rooms(affine.origin)
+    up, down = support.slacks(affine.origin)
     rises, falls = np.isinf(up), np.isinf(down)
     # Towards a side without a bound the loss may not rise, and so it is largest at the other.
     up, down = np.where(rises, -down, up), np.where(falls, -up, down)
-    up, down = (np.where(rises & falls, 0.0, room) for room in (up, down))
+    up, down = (np.where(rises & falls, 0.0, slack) for slack in (up, down))
     cells = [np.flatnonzero(side[slopes.components]) for side in (rises, falls)]
     growth = Form.stacked([slopes.form.taken(cells[0]), slopes.form.taken(cells[1]).scaled(-1.0)])
     if growth.is_numeric and any((term.coefficient > 0).any() for term in growth.collected().terms):

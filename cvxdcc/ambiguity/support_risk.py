@@ -66,9 +66,9 @@ class SupportRisk:
         radius, maxima = self.ball.radius_value(), self._maxima
 
         def unspent(amount: float) -> float:
-            is_open = rows & (maxima > amount)
+            is_violable = rows & (maxima > amount)
             table = np.where(rows, self._losses - amount, -np.inf)
-            distances = self._distances(table, is_open, level).min(axis=1)
+            distances = self._distances(table, is_violable, level).min(axis=1)
             return float(max(radius + level * tail.cvar(-distances, self._weights, level), -radius))
 
         worst = self._losses[:, rows].max(axis=1)
@@ -81,22 +81,24 @@ class SupportRisk:
 
     def _shares(self, table: Array) -> Array:
         """Return the share of each scenario's weight that is violated in the worst case."""
-        radius, is_open = self.ball.radius_value(), self._is_open
+        radius, is_violable = self.ball.radius_value(), self._is_violable
         if self.ball.order > 1 or radius == 0:
-            return 1.0 * (self._reduced(np.where(is_open, table + self._gains, -1.0)) > 0)
-        return moved_shares(self._reduced(-self._distances(table, is_open)), self._weights, radius)
+            return 1.0 * (self._reduced(np.where(is_violable, table + self._gains, -1.0)) > 0)
+        return moved_shares(
+            self._reduced(-self._distances(table, is_violable)), self._weights, radius
+        )
 
-    def _distances(self, table: Array, is_open: Array, level: float | None = None) -> Array:
+    def _distances(self, table: Array, is_violable: Array, level: float | None = None) -> Array:
         """Return the distances to violation. Those too long to matter may be too short.
 
         The distances without a support are lower bounds. They say which scenarios to measure first:
         those that the radius could move, or the nearest of probability `level`. Only a scenario
         whose bound is below the longest of those can matter too.
         """
-        can_fail = is_open & (self._norms > 0) & (self._maxima - self._losses > -table)
+        can_fail = is_violable & (self._norms > 0) & (self._maxima - self._losses > -table)
         with np.errstate(divide="ignore", invalid="ignore"):
             distances = np.where(can_fail, np.maximum(-table, 0) / self._norms, np.inf)
-        distances[is_open & (table > 0)] = 0.0
+        distances[is_violable & (table > 0)] = 0.0
         support = self.affine.support
         is_exact = (distances == 0) | np.isinf(distances)
 
@@ -148,7 +150,7 @@ class SupportRisk:
         return self.affine.maxima()
 
     @cached_property
-    def _is_open(self) -> Array:
+    def _is_violable(self) -> Array:
         """A mask of the inequalities that some point of the support violates."""
         return self.affine.can_be_violated() | self.affine.loss.violated(each=True).any(axis=0)
 

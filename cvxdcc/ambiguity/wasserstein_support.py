@@ -75,7 +75,10 @@ class WassersteinOnSupport(ChanceReformulable):
         return self._suits_box(event) and (reads_one or self._ball.norm == self._ball.order)
 
     def _suits_box(self, event: Event) -> bool:
-        """The closed form of order ∞ holds the radius as a number, and could not follow it."""
+        """Tell whether the support is a box whose closed forms may be used.
+
+        That of order ∞ fixes the radius, so plain CVXPY cannot use it if the radius is a parameter.
+        """
         follows = event.is_plain and self._ball.order > 1 and self._ball.radius_parameters()
         return isinstance(joint_support(event.parameters), Box) and not follows
 
@@ -165,25 +168,25 @@ class WassersteinOnSupport(ChanceReformulable):
             norms = Norms.zero(loss.size)
             return None if form is None else self._on(event, Pieces(form, norms, entries, each))
         # A move costs λ times its length. Without a bound, λ must be at least the slope instead.
-        price = cp.Variable(loss.size, nonneg=True, name="cvxdcc.norms")
-        is_open = np.isinf([box.high, box.low])
-        rises, falls = self._steps(event, np.where(is_open | (metric == 0), 0.0, np.inf))
+        multiplier = cp.Variable(loss.size, nonneg=True, name="cvxdcc.norms")
+        is_unbounded = np.isinf([box.high, box.low])
+        rises, falls = self._steps(event, np.where(is_unbounded | (metric == 0), 0.0, np.inf))
         steps = [Form(len(metric), []), rises, falls.scaled(-1.0)]
         units = np.divide(1, metric, out=np.zeros(len(metric)), where=metric > 0)
         lengths = [own.scaled(units) for own in (steps[0], rises, falls)]
-        form = largest_over_moves(loss, steps, lengths, Form.of_source(Shared(price)))
-        steepest = lipschitz(loss, metric * is_open, math.inf)
+        form = largest_over_moves(loss, steps, lengths, Form.of_source(Shared(multiplier)))
+        steepest = lipschitz(loss, metric * is_unbounded, math.inf)
         if form is None or steepest is None:
             return None
-        pieces = Pieces(form, Norms.given(price), entries, each)
-        return self._on(event, pieces, [price], [steepest.form.as_expression() <= price])
+        pieces = Pieces(form, Norms.given(multiplier), entries, each)
+        return self._on(event, pieces, [multiplier], [steepest.form.as_expression() <= multiplier])
 
     def _steps(self, event: Event, most: Array) -> tuple[Form, Form]:
         """Return how far each component can rise and fall in the box, but no more than `most`."""
         box = joint_support(event.parameters)
         assert isinstance(box, Box)
-        rooms = Form.of_feature(_Rooms(box, random_vector(event.loss), most))
-        return rooms.taken(np.arange(box.width)), rooms.taken(box.width + np.arange(box.width))
+        slacks = Form.of_feature(_Slacks(box, random_vector(event.loss), most))
+        return slacks.taken(np.arange(box.width)), slacks.taken(box.width + np.arange(box.width))
 
     def value(self, event: Event) -> Array:
         """A mean or a CVaR is the optimum of its reformulation, with the decision fixed."""
@@ -241,7 +244,7 @@ class WassersteinOnSupport(ChanceReformulable):
 
 
 @dataclass(frozen=True, eq=False)
-class _Rooms:
+class _Slacks:
     """The feature of `_steps`: all the rises, and then all the falls."""
 
     box: Box
@@ -254,4 +257,4 @@ class _Rooms:
 
     def evaluate(self, batch: Batch) -> Array:
         most = np.broadcast_to(self.most, (2, self.box.width)).ravel()
-        return np.asarray(np.minimum(np.hstack(self.box.rooms(batch[self.vector])), most))
+        return np.asarray(np.minimum(np.hstack(self.box.slacks(batch[self.vector])), most))

@@ -12,9 +12,9 @@ from cvxdcc.errors import TooLargeError
 from cvxdcc.losses import RandomParameter, Scenarios, has_stages
 from cvxdcc.losses.out_of_sample import DRAWS, paired
 
-# Draws that a risk of α violates. They certify estimates up to 0.95α, and up to 0.97α.
-CALIBRATION_TAIL = 1000  # which tests many decisions
-_TAIL = 4000
+# A test takes this number divided by α as its draws. So it is the expected number of violations.
+CALIBRATION_TAIL = 1000  # certifies an estimated risk up to 0.95α; `calibrate` tests many decisions
+_TAIL = 4000  # certifies one up to 0.97α
 _LEAST_TAIL = 100  # with fewer, a decision would need a wide margin to be certified
 _MOST_DRAWS = 10**8
 _MOST_NUMBERS = 10**9  # in all the draws, which takes about half a minute

@@ -24,7 +24,7 @@ _STEP = 1e-4  # of a finite difference, relative to the atom's value
 
 
 def standard_error(objective: cp.Expression, new: dict[int, Scenarios]) -> float:
-    """Return that of `values_on(objective, new)`. It is NaN where it has no estimate."""
+    """Return the standard error of `values_on(objective, new)`, or NaN if there is no estimate."""
     stand_ins: dict[int, tuple[RiskAtom, cp.Parameter]] = {}
 
     def rule(node: Any) -> cp.Expression | None:

@@ -44,7 +44,11 @@ _NONE_ACCEPTABLE = (
 
 
 class _Score(NamedTuple):
-    """What a decision achieves on held-out data. `excess` is that of the other risk constraints."""
+    """What a decision achieves on held-out data.
+
+    `risks`, `violations` and `counts` are for the chance constraints. `excess` is the amount by
+    which each of the other risk constraints is violated.
+    """
 
     cost: float
     risks: Array
@@ -121,7 +125,10 @@ def tune(
 
 
 def _ambiguous_atoms(problem: cp.Problem) -> list[TailAtom]:
-    """Return the atoms that the radius affects. It changes no most reliable decision."""
+    """Return the atoms that the radius affects.
+
+    A probability objective is left out, because its best decision is the same at every radius.
+    """
     roots = parts(problem) if objective_event(problem) is None else problem.constraints
     atoms = {atom.id: atom for atom in ambiguous_atoms(*roots)}
     if not atoms:

@@ -45,8 +45,8 @@ class RiskReport(Stored):
         under `Moments` it is a bound: the sum over the inequalities.
     satisfied : bool
         Whether `nominal_risk` is within `alpha_prime`, for every entry. Where the scenarios are
-        draws and there is an `exact_risk`, it is enough that this is. Without an
-        α′, `worst_case_risk` must be within `alpha`.
+        draws, an `exact_risk` within `alpha_prime` is enough too. Without an α′,
+        `worst_case_risk` must be within `alpha`.
     exact_risk : float or None
         The risk under a SciPy law itself. It is known if each inequality holds one random number,
         and for an individual constraint that is affine in normal data.

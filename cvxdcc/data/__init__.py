@@ -4,9 +4,8 @@
 `containers.py` (arrays, lists and other libraries' tables), `cells.py` (numbers written as text)
 and `labels.py`. `weights.py` reads the observations' weights. `histogram.py`, `kernel.py`,
 `discrete.py` and `distributions.py` provide distributions to draw from, and `quasi_random.py` draws
-evenly from them. `conditional.py` makes
-scenarios from `features.py` and `regression.py`. `tail.py` computes VaR and CVaR, and
-`tables.py` has helpers for large arrays.
+evenly from them. `conditional.py` makes scenarios from `features.py` and `regression.py`. `tail.py`
+computes VaR and CVaR, and `tables.py` has helpers for large arrays.
 """
 
 from cvxdcc.data.conditional import Conditional

@@ -36,13 +36,13 @@ class TransportCuts(Separator):
         loss, transport = self.constraint.loss, self.constraint.transport
         scenarios, rows = all_pairs(loss.count, loss.size)
         u, excess = master.variables(loss.count), master.variables(loss.count, nonneg=True)
-        t, price = master.variables(), master.variables(nonneg=True)
+        t, multiplier = master.variables(), master.variables(nonneg=True)
         master.require_nonneg(u[scenarios] - self._writer.of(master, loss, scenarios, rows))
         starts, ends = np.divmod(self._pairs, loss.count)
         costs, first = transport.costs(loss.scenarios)[starts, ends], np.zeros_like(starts)
-        master.require_nonneg(excess[starts] + t[first] + price[first] * costs - u[ends])
+        master.require_nonneg(excess[starts] + t[first] + multiplier[first] * costs - u[ends])
         level = max(self.constraint.levels[0], loss.scenarios.weights.min())
-        mean = loss.scenarios.weights @ excess + price * transport.radius.read()
+        mean = loss.scenarios.weights @ excess + multiplier * transport.radius.read()
         self._row = master.require_nonneg(-(t + mean * (1 / level)))
 
     def separate(self, point: Point) -> bool:

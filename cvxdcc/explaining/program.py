@@ -126,8 +126,8 @@ def guarantee(outline: Outline, text: MethodText) -> list[Block]:
             f"{'' if any(map(is_observed, chances)) else unseen}. That is checked after the solve."
         )
         alone = "It is optimal for individual chance constraints, and conservative for a joint one."
-        is_open = not has_exact_method(outline.problem)
-        optimality = "The decision may not be optimal." if is_open else text.guarantee
+        has_mip = has_exact_method(outline.problem)
+        optimality = text.guarantee if has_mip else "The decision may not be optimal."
         return [*blocks, feasibility, alone if all(map(_has_moments, chances)) else optimality]
     if all(r.atom.pairing.is_exact for r in chances) and not any(balls):
         out_of_sample = "The scenarios are the whole law, so there is no sampling error."

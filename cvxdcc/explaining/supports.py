@@ -80,13 +80,13 @@ def on_scenarios(r: RiskTerm, ball: Wasserstein, method: str) -> Formulation:
     """Write the worst-case CVaR or mean over the moves among the scenarios."""
     t, u, radius = r.symbol("t"), r.symbol("u") + "ᵢ", figure(ball.radius_value())
     d = r.symbols("d") + "ᵢₖ"
-    price = f" − λ·{d}" if ball.order == 1 else ""
+    penalty = f" − λ·{d}" if ball.order == 1 else ""
     pairs = "‹for all ›i‹ and ›k" + ("" if ball.order == 1 else f"‹ with ›{d} ≤ {radius}")
     total = mean_of(r.atom.loss, u, r.symbols) + (f" + {radius}·λ" if ball.order == 1 else "")
     top = f"{total} ≤ 0" if r.is_mean else f"{t} + ⟦1⁄{r.level()}⟧·({total}) ≤ 0"
     right = u if r.is_mean else f"{t} + {u}"
     lines = [Line(top, for_each(r.entries))]
-    lines += [Line(f"{loss.replace('ᵢ', 'ₖ')}{price} ≤ {right}", pairs) for loss in r.losses]
+    lines += [Line(f"{loss.replace('ᵢ', 'ₖ')}{penalty} ≤ {right}", pairs) for loss in r.losses]
     signed = ["λ"] * (ball.order == 1) + [u] * (not r.is_mean)
     lines += [Line(",  ".join(f"{name} ≥ 0" for name in signed))] if signed else []
     remarks = [

@@ -118,7 +118,7 @@ class RiskLevel:
     ) -> None:
         """Check `given`, which must broadcast to `shape`. With `quiet`, never warn.
 
-        Unless it `perturbs`, α′ is α. `least_weight` is the smallest scenario weight, or 0 if the
+        If `perturbs` is False, α′ is α. `least_weight` is the smallest scenario weight, or 0 if the
         scenarios are all the outcomes of a known law.
         """
         self._name = "The probability" if complement else "alpha"

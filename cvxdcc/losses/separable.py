@@ -96,13 +96,14 @@ def norms_by_row(values: cp.Expression, rows: Array, size: int, order: float) ->
 
 
 def largest_over_moves(
-    loss: Loss, steps: list[Form], lengths: Sequence[Form] = (), prices: Form | None = None
+    loss: Loss, steps: list[Form], lengths: Sequence[Form] = (), multipliers: Form | None = None
 ) -> Form | None:
     """Return the form of each inequality's largest value, if each component takes one of `steps`.
 
-    With `prices`, one for each inequality, a step costs that times its entry of `lengths`. It is
-    None unless each maximum depends on one component, and all slopes are numbers. The summands of a
-    cell are then a convex function of one number, which is largest at an end of any interval.
+    With `multipliers`, one for each inequality, a step is penalised by the multiplier times its
+    entry of `lengths`. The result is None unless each maximum depends on one component, and all
+    slopes are numbers. The summands of a cell are then a convex function of one number, which is
+    largest at an end of any interval.
     """
     parts = _summands(loss)
     if parts is None or any(form.shared() for part in parts for form in part.slopes):
@@ -129,8 +130,8 @@ def largest_over_moves(
             moves = [rise(step, part, slope, part.summands, len(own)) for slope in part.slopes]
             moved = [Form.total(list(pair)) for pair in zip(part.pieces, moves, strict=True)]
             terms.append(maximum_of(moved).summed(own, len(cells)))
-        if prices is not None:
-            cost = product(prices.taken(cells // width), lengths[k].taken(cells % width), [])
+        if multipliers is not None:
+            cost = product(multipliers.taken(cells // width), lengths[k].taken(cells % width), [])
             terms.append(cost.scaled(-1.0))
         ends.append(Form.total(terms))
     return Form.total([linear.pieces[0], maximum_of(ends).summed(cells // width, loss.size)])

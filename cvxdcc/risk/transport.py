@@ -88,15 +88,15 @@ class Transport:
         level = max(level, weights.min())
         budget = self.radius.read() / level
 
-        def plan(price: float | None) -> Plan:
+        def plan(multiplier: float | None) -> Plan:
             targets = everyone
-            if price is not None:
+            if multiplier is not None:
                 parts = blocks(len(losses), len(losses))
                 targets = np.concatenate(
-                    [(losses - price * costs[b]).argmax(axis=1) for b in parts]
+                    [(losses - multiplier * costs[b]).argmax(axis=1) for b in parts]
                 )
             distances = costs[everyone, targets]
-            net = losses[targets] - (price or 0) * distances
+            net = losses[targets] - (multiplier or 0) * distances
             tails = tail.Tails(net[:, None], weights, np.array([level]))
             shares = np.bincount(tails.scenarios[0], tails.shares[0], len(losses))
             used = shares > 0
@@ -106,11 +106,11 @@ class Transport:
         near = plan(None)
         far = plan(np.finfo(float).tiny) if np.isfinite(losses).all() else near
         while far.distance > budget:
-            price = max(
+            multiplier = max(
                 (far.loss - near.loss) / (far.distance - near.distance), np.finfo(float).tiny
             )
-            new = plan(price)
-            gain = new.loss - near.loss - price * (new.distance - near.distance)
+            new = plan(multiplier)
+            gain = new.loss - near.loss - multiplier * (new.distance - near.distance)
             if gain <= tol.LONG_SUM * np.abs(losses).max():
                 return far, near, (budget - near.distance) / (far.distance - near.distance)
             far, near = (new, near) if new.distance > budget else (far, new)
@@ -163,11 +163,11 @@ class TransportConstraint(CoherentRiskConstraint):
             )
         costs = transport.costs(scenarios) if count is None else np.zeros((count, count))
         starts, ends = np.nonzero(np.isfinite(costs))
-        t, price, over_alpha, u, excess = self.variables
-        pairs = u[:, ends] - price @ costs[starts, ends][None, :] - t
+        t, multiplier, over_alpha, u, excess = self.variables
+        pairs = u[:, ends] - multiplier @ costs[starts, ends][None, :] - t
         mean = (
             excess[:, :count] @ scenarios.weights[:count, None]
-            + transport.radius.expression() * price
+            + transport.radius.expression() * multiplier
         )
         alpha = self.level.map(partial(np.maximum, scenarios.weights.min())).map(_as_column)
         constraints = [

@@ -33,9 +33,9 @@ class Decision(Stored, Mapping[cp.Variable, Any]):
         self._solved = list(map(mark, variables))  # a deep copy's variables get other ids
 
     def __getitem__(self, key: cp.Expression | str) -> Any:
-        if rule := as_coefficients(key):
-            free = self[rule.free]
-            return None if free is None else rule.filled(free).reshape(rule.shape)
+        if array := as_coefficients(key):
+            free = self[array.free]
+            return None if free is None else array.filled(free).reshape(array.shape)
         value = self._values[self.position(key)]
         return None if value is None else value.copy()[()]
 

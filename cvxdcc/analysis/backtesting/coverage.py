@@ -40,7 +40,7 @@ def _independence(violated: Array) -> float:
 
 
 def _log_likelihood(violated: Array, probability: float | None = None) -> float:
-    """Return that of independent trials, by default at the probability that fits them best."""
+    """Return the Bernoulli log-likelihood, by default at the maximum-likelihood probability."""
     n, k = len(violated), violated.sum()
     probability = k / max(n, 1) if probability is None else probability
     return float(xlogy(k, probability) + xlogy(n - k, 1 - probability))

@@ -28,9 +28,9 @@ class Decisions(Mapping[cp.Variable, Any]):
         self.variables, self.tables = variables, tables
 
     def __getitem__(self, key: cp.Expression | str) -> Any:
-        if rule := as_coefficients(key):
-            free, labels = self[rule.free], [None] * len(rule.shape)
-            return frame(rule.filled(free.to_numpy()), free.index, labels, rule.shape)
+        if array := as_coefficients(key):
+            free, labels = self[array.free], [None] * len(array.shape)
+            return frame(array.filled(free.to_numpy()), free.index, labels, array.shape)
         return self.tables[self.variables.position(key)].copy()
 
     def __iter__(self) -> Iterator[cp.Variable]:

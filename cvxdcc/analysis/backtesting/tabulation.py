@@ -19,7 +19,7 @@ from cvxdcc.solving.decision import Decision
 
 
 class Record(NamedTuple):
-    """A step, with the risk levels that it used and the user's own, each end to end."""
+    """A step, with the risk levels that it used and those that the user set, as flat arrays."""
 
     step: Step
     used: Array

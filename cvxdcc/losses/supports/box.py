@@ -36,27 +36,27 @@ class Box(Support):
     def projected(self, points: Array, units: Array) -> Array:
         return np.asarray(points.clip(self.low, self.high))
 
-    def rooms(self, points: Array, components: Array | slice = slice(None)) -> tuple[Array, Array]:
+    def slacks(self, points: Array, components: Array | slice = slice(None)) -> tuple[Array, Array]:
         """Return how far these components of some points can rise, and how far they can fall."""
         up, down = self.high[components] - points, points - self.low[components]
         return np.maximum(up, 0), np.maximum(down, 0)
 
     def dual_bound(self, slopes: Slopes, points: Array, starts: Array) -> DualBound:
-        """With γ⁺, γ⁻ ≥ 0 for the finite bounds, v = a − γ⁺ + γ⁻, and each γ pays for its room."""
+        """With γ⁺, γ⁻ ≥ 0 for the finite bounds, v = a − γ⁺ + γ⁻ and the gain is γᵀ·slacks."""
         form, rows, components = slopes
-        rooms = np.concatenate(self.rooms(points[starts[rows], components], components))
-        bounds = np.flatnonzero(np.isfinite(rooms))
+        slacks = np.concatenate(self.slacks(points[starts[rows], components], components))
+        bounds = np.flatnonzero(np.isfinite(slacks))
         if not len(bounds):
             return DualBound(Form(len(starts), []), slopes)
         dual = cp.Variable(len(bounds), nonneg=True, name="cvxdcc.dual")
         source, entries = Shared(dual), np.arange(len(bounds))
         is_lower, cells = np.divmod(bounds, form.size)
-        gains = Form(len(starts), [Term.certain(source, rows[cells], entries, rooms[bounds])])
+        gains = Form(len(starts), [Term.certain(source, rows[cells], entries, slacks[bounds])])
         used = Term.certain(source, cells, entries, 2.0 * is_lower - 1)
         return DualBound(gains, slopes._replace(form=Form(form.size, [*form.terms, used])), [dual])
 
     def maximising_steps(self, slopes: sparse.csr_array, origin: Array) -> sparse.csr_array:
-        up, down = self.rooms(origin[slopes.indices], slopes.indices)
+        up, down = self.slacks(origin[slopes.indices], slopes.indices)
         steps = np.where(slopes.data > 0, up, -down)
         return sparse.csr_array((steps, slopes.indices, slopes.indptr), slopes.shape)
 
@@ -88,13 +88,13 @@ class Box(Support):
         is_entry = places < lengths[moves.rows, None]
         entries = order[(slopes.indptr[moves.rows, None] + places) * is_entry]
         components, rates = slopes.indices[entries], rates[entries] * is_entry
-        up, down = self.rooms(moves.points[moves.starts[:, None], components], components)
-        rooms = np.where(slopes.data[entries] > 0, up, down)
-        rooms = np.divide(rooms, moves.metric[components], np.zeros_like(rooms), where=rates > 0)
+        up, down = self.slacks(moves.points[moves.starts[:, None], components], components)
+        slacks = np.where(slopes.data[entries] > 0, up, down)
+        slacks = np.divide(slacks, moves.metric[components], np.zeros_like(slacks), where=rates > 0)
         if moves.norm == 1:
-            before = np.cumsum(np.pad(rooms[:, :-1], ((0, 0), (1, 0))), axis=1)
-            return rates, lambda mu: np.clip(mu - before, 0, rooms)
-        return rates, lambda mu: np.minimum(mu * rates if moves.norm == 2 else mu, rooms)
+            before = np.cumsum(np.pad(slacks[:, :-1], ((0, 0), (1, 0))), axis=1)
+            return rates, lambda mu: np.clip(mu - before, 0, slacks)
+        return rates, lambda mu: np.minimum(mu * rates if moves.norm == 2 else mu, slacks)
 
 
 def _first(path: Callable[[Array], Array], is_enough: Callable[[Array], Array]) -> Array:

@@ -26,8 +26,8 @@ from cvxdcc.losses.supports.convex_set import ConvexSet
 from cvxdcc.losses.supports.support import Support
 from cvxdcc.losses.text import as_typed
 
-_ROUNDS = 100  # rejection sampling gives up if fewer than one draw in this many is accepted,
-_LUCK = 10  # after allowing for so many that were missed by chance
+_ROUNDS = 100  # rejection sampling gives up if fewer than one draw in this many is accepted
+_MARGIN = 10  # accepted draws that are added to the count first, to allow for sampling error
 _FORMS = (
     "support must be (low, high), 'observed', or a function from a CVXPY variable to constraints, "
     "such as lambda z: [cp.norm1(z) <= 5]"
@@ -121,7 +121,7 @@ class StatedSupport:
         """
         count, kept = len(first), [first[~self.excludes(first)]]
         while (found := sum(map(len, kept))) < count:
-            if (found + _LUCK) * _ROUNDS <= len(kept) * count:
+            if (found + _MARGIN) * _ROUNDS <= len(kept) * count:
                 if isinstance(distribution, Density):
                     return self.projected(first)
                 self._check_not_empty()
